@@ -1,0 +1,1 @@
+//! The automerge-repo front-end of syncmux

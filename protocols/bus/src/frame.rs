@@ -1,0 +1,49 @@
+use bytes::Bytes;
+
+/// One message of a transport.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Frame {
+    /// Reliable and ordered bytes.
+    Binary(Bytes),
+    /// Reliable and ordered UTF-8. A transport without text frames sends the bytes unmarked, so
+    /// there a front-end tells text from binary by its content.
+    Text(Bytes),
+}
+
+impl Frame {
+    /// The frame's content.
+    pub fn payload(&self) -> &Bytes {
+        match self {
+            Self::Binary(payload) | Self::Text(payload) => payload,
+        }
+    }
+}
+
+/// How a connection ends. Codes are WebSocket's on every transport.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Close {
+    /// The status code. Real clients decide by it whether to reconnect.
+    pub code: u16,
+    /// The cause. A transport cuts it to the length that it can carry.
+    pub reason: String,
+}
+
+impl Close {
+    /// The work is done.
+    pub const NORMAL: u16 = 1000;
+    /// The gateway is stopping, or the peer has gone silent.
+    pub const GOING_AWAY: u16 = 1001;
+    /// The peer broke the protocol.
+    pub const PROTOCOL_ERROR: u16 = 1002;
+    /// A message passed a size limit.
+    pub const TOO_LARGE: u16 = 1009;
+    /// Reconnect and resync. Every stock client does so on this code.
+    pub const TRY_AGAIN: u16 = 1013;
+
+    /// A close with any code.
+    pub fn new(code: u16, reason: impl Into<String>) -> Self {
+        Self { code, reason: reason.into() }
+    }
+}

@@ -1,0 +1,141 @@
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use crate::{Action, Close, Command, Event, Frame, Refusal, RoomName, Seat};
+
+/// One protocol. It knows no transport and no other protocol.
+pub trait FrontEnd: Send + Sync {
+    /// A short lower-case name for logs and config.
+    fn name(&self) -> &'static str;
+
+    /// The stock client that connects to it.
+    fn client(&self) -> &'static str;
+
+    /// The paths that it serves. The first is the one shown to users.
+    fn mounts(&self) -> &'static [Mount];
+
+    /// Whether a connection to `/` that starts with this frame speaks this protocol.
+    fn recognises(&self, _first: &Frame) -> bool {
+        false
+    }
+
+    /// Starts serving a connection.
+    fn open(&self, opening: &Opening, cx: &mut Context) -> Box<dyn Session>;
+}
+
+/// A path that a front-end serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mount {
+    /// This path, such as `/loro`. Frames name the rooms.
+    Exact(&'static str),
+    /// Every path below this one, such as `/yjs`. The rest of the path is the room's name.
+    Rooms(&'static str),
+}
+
+/// The server side of one connection.
+///
+/// The driver calls the `handle_*` methods in any order, takes what they left in the [`Context`],
+/// and then asks for the [`deadline`](Self::deadline). After a close it calls nothing more, and
+/// gives up the session's seats itself.
+pub trait Session: Send {
+    /// A frame has arrived from the peer.
+    fn handle_frame(&mut self, frame: Frame, cx: &mut Context);
+
+    /// The gateway has news.
+    fn handle_event(&mut self, event: Event, cx: &mut Context);
+
+    /// The deadline has come. The session must move it or clear it.
+    fn handle_timeout(&mut self, cx: &mut Context);
+
+    /// When the session next wants `handle_timeout`.
+    fn deadline(&self) -> Option<Instant>;
+}
+
+/// What is known about a connection when it opens.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Opening {
+    /// The room that the path names under a [`Mount::Rooms`], or why it names none.
+    pub room: Result<RoomName, Refusal>,
+    /// The name of the gateway's storage. It lasts as long as the stored data does.
+    pub storage_id: Arc<str>,
+    /// The limits that the front-end enforces.
+    pub limits: Limits,
+}
+
+impl Opening {
+    /// An opening with the default limits, whose path names no room.
+    pub fn new(storage_id: Arc<str>) -> Self {
+        let room = Err(Refusal::invalid("the path names no room"));
+        Self { room, storage_id, limits: Limits::default() }
+    }
+}
+
+/// The operator's limits on what a session holds. Each is named after its key under `[limits]`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The largest update, and the most bytes of unfinished updates on one connection.
+    pub update_size: usize,
+    /// How many fragmented updates one connection may have unfinished.
+    pub fragmented_updates: usize,
+    /// How long a peer may take to introduce itself.
+    pub handshake_time: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            // A client uploads a whole document as one update.
+            update_size: 64 << 20,
+            // Stock clients finish one before they start the next.
+            fragmented_updates: 32,
+            handshake_time: Duration::from_secs(10),
+        }
+    }
+}
+
+/// A session's view of the time, and the place for its output.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Context {
+    /// The time of this call.
+    pub now: Instant,
+    /// Frames for the peer, in order.
+    pub frames: VecDeque<Frame>,
+    /// Commands for the gateway, in order.
+    pub commands: VecDeque<Command>,
+    /// Set to end the connection once the frames and commands have gone out.
+    pub close: Option<Close>,
+}
+
+impl Context {
+    /// A context with no output yet.
+    pub fn new(now: Instant) -> Self {
+        Self { now, frames: VecDeque::new(), commands: VecDeque::new(), close: None }
+    }
+
+    /// Queues a frame for the peer.
+    pub fn send(&mut self, frame: Frame) {
+        self.frames.push_back(frame);
+    }
+
+    /// Queues a command for the gateway.
+    pub fn command(&mut self, command: Command) {
+        self.commands.push_back(command);
+    }
+
+    /// Queues an action from `seat`.
+    pub fn act(&mut self, seat: Seat, action: Action) {
+        self.command(Command::Act(seat, action));
+    }
+
+    /// Ends the connection. The first close stands.
+    pub fn close(&mut self, code: u16, reason: impl Into<String>) {
+        self.close.get_or_insert_with(|| Close::new(code, reason));
+    }
+}

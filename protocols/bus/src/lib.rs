@@ -1,0 +1,27 @@
+//! The vocabulary that syncmux front-ends and rooms share.
+//!
+//! A [`FrontEnd`] opens one [`Session`] for each connection. The session turns [`Frame`]s into
+//! [`Command`]s and [`Event`]s into frames; it does no I/O and never reads a clock.
+//!
+//! A session takes a [`Seat`] in each room that it joins. From there it can use the room's three
+//! lanes: the *document* (reliable, durable), *presence* (latest wins, droppable) and *events*
+//! (reliable, ordered, not stored).
+
+mod command;
+mod event;
+mod frame;
+mod front_end;
+mod lanes;
+mod names;
+mod refusal;
+mod shared;
+pub mod wire;
+
+pub use command::{Action, Command, Join};
+pub use event::{Event, Joined, Notice, Permission, Synced};
+pub use frame::{Close, Frame};
+pub use front_end::{Context, FrontEnd, Limits, Mount, Opening, Session};
+pub use lanes::{Broadcast, DocumentKind, EventKind, Presence, PresenceKind};
+pub use names::{ReceiptId, RoomName, Seat};
+pub use refusal::{Cause, Refusal};
+pub use shared::Shared;

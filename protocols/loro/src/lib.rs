@@ -1,0 +1,1 @@
+//! The Loro protocol front-end of syncmux
