@@ -101,10 +101,14 @@ export class AutomergePeer {
 
   /** The heads in the gateway's latest sync message, which are its receipt. */
   gatewayHeads() {
-    const latest = this.adapter.received.findLast(
-      (message) => message.type === "sync" && message.documentId === this.room,
-    );
-    return latest?.data ? Automerge.decodeSyncMessage(latest.data).heads : [];
+    const latest = this.#syncMessages().at(-1);
+    return latest ? Automerge.decodeSyncMessage(latest).heads : [];
+  }
+
+  /** The text at the newest heads that the gateway has ever sent back, for a lone writer. */
+  receiptedText() {
+    const heads = this.#syncMessages().flatMap((data) => Automerge.decodeSyncMessage(data).heads);
+    return Automerge.view(this.handle.doc(), [...new Set(heads)]).text ?? "";
   }
 
   settled() {
@@ -131,6 +135,12 @@ export class AutomergePeer {
 
   close() {
     return this.offline();
+  }
+
+  #syncMessages() {
+    return this.adapter.received.flatMap(({ type, documentId, data }) =>
+      type === "sync" && documentId === this.room && data ? [data] : [],
+    );
   }
 }
 

@@ -2,7 +2,7 @@
 
 import { randomUUID } from "node:crypto";
 import { LoroAdaptor } from "loro-adaptors/loro";
-import { LoroDoc } from "loro-crdt";
+import { decodeImportBlobMeta, LoroDoc } from "loro-crdt";
 import { decode, MessageType, UpdateStatusCode } from "loro-protocol";
 import { LoroWebsocketClient } from "loro-websocket";
 
@@ -103,6 +103,18 @@ export class LoroPeer {
     this.splice(this.doc.getText("text").length, 0, inserted);
   }
 
+  /** The text as of our latest edit that has had an Ack ok. Fragmented updates are not counted. */
+  receiptedText() {
+    const receipts = new Set(this.client.received.filter(isReceipt).map((ack) => ack.refId));
+    const peer = this.doc.peerIdStr;
+    const end = this.client.sent
+      .flatMap((sent) => ("updates" in sent && receipts.has(sent.batchId) ? sent.updates : []))
+      .map((update) => decodeImportBlobMeta(update, false).partialEndVersionVector.get(peer) ?? 0)
+      .reduce((a, b) => Math.max(a, b), 0);
+    const frontiers = end > 0 ? [{ peer, counter: end - 1 }] : [];
+    return this.doc.forkAt(frontiers).getText("text").toString();
+  }
+
   settled() {
     const state = () => ({ joined: this.#joined, unconfirmed: this.#unconfirmed });
     return until(() => this.#joined && this.#unconfirmed.size === 0, "Acks", { state });
@@ -132,7 +144,7 @@ export class LoroPeer {
       this.#unconfirmed.clear();
     } else if (message.type === MessageType.RoomError) {
       this.#joined = false;
-    } else if (message.type === MessageType.Ack && message.status === UpdateStatusCode.Ok) {
+    } else if (isReceipt(message)) {
       this.#unconfirmed.delete(message.refId);
     } else if ("batchId" in message && message === this.client.sent.at(-1)) {
       this.#unconfirmed.add(message.batchId);
@@ -183,4 +195,12 @@ class RecordingClient extends LoroWebsocketClient {
       send(frame);
     };
   }
+}
+
+/**
+ * @param {ProtocolMessage} message
+ * @returns {message is import("loro-protocol").Ack}
+ */
+function isReceipt(message) {
+  return message.type === MessageType.Ack && message.status === UpdateStatusCode.Ok;
 }
