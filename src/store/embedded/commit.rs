@@ -1,0 +1,204 @@
+//! Group commit: one thread writes every room's appends with one sync, and reopens the database
+//! once a failed disk works again.
+
+use std::{
+    mem,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use parking_lot::{Condvar, Mutex, RwLock};
+
+use super::{directory::Directory, tables::Tables};
+use crate::store::{Done, StoreError};
+
+/// How long an append that nobody waits for may gather company. The promise is 100 ms on disk,
+/// which leaves the rest for the commit before it and for its own.
+const COMMIT_WINDOW: Duration = Duration::from_millis(20);
+
+/// More than this in the queue is committed at once: a sync costs little beside writing it.
+const COMMIT_BYTES: usize = 512 << 10;
+
+/// How often a failed disk is tried again.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) struct Committer {
+    /// `None` if reopening has failed.
+    tables: RwLock<Option<Tables>>,
+    failure: RwLock<Option<StoreError>>,
+    queue: Mutex<Queue>,
+    wake: Condvar,
+    /// Last, so that the lock outlives the database.
+    directory: Directory,
+}
+
+pub(super) struct Append {
+    pub(super) key: Vec<u8>,
+    pub(super) record: Vec<u8>,
+    /// Set once any append to the same log has failed.
+    pub(super) broken: Arc<AtomicBool>,
+    pub(super) done: Done,
+}
+
+#[derive(Default)]
+struct Queue {
+    appends: Vec<Append>,
+    bytes: usize,
+    /// When the thread next has work.
+    due: Option<Instant>,
+    stopping: bool,
+}
+
+impl Committer {
+    pub(super) fn new(directory: Directory) -> Result<Self, StoreError> {
+        Ok(Self {
+            tables: RwLock::new(Some(Tables::open(&directory.database())?)),
+            failure: RwLock::default(),
+            queue: Mutex::default(),
+            wake: Condvar::new(),
+            directory,
+        })
+    }
+
+    pub(super) fn directory(&self) -> &Directory {
+        &self.directory
+    }
+
+    pub(super) fn health(&self) -> Result<(), StoreError> {
+        self.failure.read().clone().map_or(Ok(()), Err)
+    }
+
+    pub(super) fn submit(&self, append: Append) {
+        let mut queue = self.queue.lock();
+        queue.bytes += append.record.len();
+        queue.appends.push(append);
+        let wait = if queue.bytes < COMMIT_BYTES { COMMIT_WINDOW } else { Duration::ZERO };
+        self.work_within(&mut queue, wait);
+    }
+
+    pub(super) fn hurry(&self) {
+        let mut queue = self.queue.lock();
+        if !queue.appends.is_empty() {
+            self.work_within(&mut queue, Duration::ZERO);
+        }
+    }
+
+    pub(super) fn stop(&self) {
+        let mut queue = self.queue.lock();
+        queue.stopping = true;
+        self.work_within(&mut queue, Duration::ZERO);
+    }
+
+    /// Reads go on while writes fail, so that a full disk still serves its documents.
+    pub(super) fn read<T>(
+        &self,
+        read: impl FnOnce(&Tables) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let closed = || StoreError::Failing("the database is closed".into());
+        read(self.tables.read().as_ref().ok_or_else(closed)?)
+    }
+
+    /// A write that fails stops all others until the database has been reopened.
+    pub(super) fn write(
+        &self,
+        write: impl FnOnce(&Tables) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        self.health()?;
+        let result = self.read(write);
+        if let Err(error @ StoreError::Failing(cause)) = &result {
+            tracing::error!(%cause, "the store has failed; refusing updates until the disk works");
+            *self.failure.write() = Some(error.clone());
+            self.work_within(&mut self.queue.lock(), RETRY_INTERVAL);
+        }
+        result
+    }
+
+    /// The thread's work, until [`Self::stop`].
+    pub(super) fn run(&self) {
+        let mut refused = Vec::new();
+        let mut last_try = Instant::now();
+        loop {
+            let (appends, stopping) = self.next_group();
+            self.commit(appends, &mut refused);
+            if stopping {
+                *self.tables.write() = None;
+                return;
+            }
+            if self.health().is_ok() {
+                continue;
+            }
+            if last_try.elapsed() >= RETRY_INTERVAL {
+                last_try = Instant::now();
+                if let Err(error) = self.recover(&mut refused) {
+                    tracing::debug!(%error, "the disk does not work yet");
+                }
+            }
+            self.work_within(&mut self.queue.lock(), RETRY_INTERVAL);
+        }
+    }
+
+    fn work_within(&self, queue: &mut Queue, wait: Duration) {
+        let due = Instant::now() + wait;
+        if queue.due.is_none_or(|earlier| due < earlier) {
+            queue.due = Some(due);
+            self.wake.notify_one();
+        }
+    }
+
+    fn next_group(&self) -> (Vec<Append>, bool) {
+        let mut queue = self.queue.lock();
+        loop {
+            match queue.due {
+                None => self.wake.wait(&mut queue),
+                Some(due) if due > Instant::now() => drop(self.wake.wait_until(&mut queue, due)),
+                Some(_) => break,
+            }
+        }
+        (queue.due, queue.bytes) = (None, 0);
+        (mem::take(&mut queue.appends), queue.stopping)
+    }
+
+    /// Adds the keys of a write that was tried and failed to `refused`.
+    fn commit(&self, appends: Vec<Append>, refused: &mut Vec<Vec<u8>>) {
+        let (after_gap, mut appends): (Vec<_>, Vec<_>) =
+            appends.into_iter().partition(|append| append.broken.load(Ordering::Relaxed));
+        for append in after_gap {
+            (append.done)(Err(StoreError::Failing("an earlier write was lost".into())));
+        }
+        let result = self.write(|tables| {
+            let mut batch = tables.batch();
+            for append in &mut appends {
+                batch.insert(&tables.rooms, &*append.key, mem::take(&mut append.record));
+            }
+            let keys = appends.iter().map(|append| append.key.clone());
+            Ok(batch.commit().inspect_err(|_| refused.extend(keys))?)
+        });
+        for append in appends {
+            append.broken.store(result.is_err(), Ordering::Relaxed);
+            (append.done)(result.clone());
+        }
+    }
+
+    /// fjall takes no write after a failed one, so the database is closed and opened again.
+    fn recover(&self, refused: &mut Vec<Vec<u8>>) -> Result<(), super::OpenError> {
+        self.directory.probe()?;
+        let mut slot = self.tables.write();
+        *slot = None;
+        let tables = Tables::open(&self.directory.database())?;
+
+        // Closing flushes fjall's buffer, so the refused write may have landed after all. Rooms
+        // have gone on without it, and will use its record numbers again.
+        let mut batch = tables.batch();
+        refused.iter().for_each(|key| batch.remove(&tables.rooms, &**key));
+        batch.commit().map_err(StoreError::from)?;
+        refused.clear();
+
+        *slot = Some(tables);
+        *self.failure.write() = None;
+        tracing::info!("the store has recovered");
+        Ok(())
+    }
+}

@@ -1,0 +1,102 @@
+//! The default store: fjall in a local directory.
+
+mod commit;
+mod directory;
+mod tables;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    path::Path,
+    sync::{Arc, atomic::AtomicBool},
+    thread::{self, JoinHandle},
+};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use syncmux_bus::RoomName;
+
+use super::{Done, Entry, Loaded, Log, Store, StoreError, record};
+use commit::{Append, Committer};
+use directory::Directory;
+pub(crate) use directory::OpenError;
+use tables::{RoomKey, Tables};
+
+/// Dropping it commits what is queued and releases the directory.
+pub(crate) struct EmbeddedStore {
+    committer: Arc<Committer>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl EmbeddedStore {
+    /// Opens the data directory at `path`, making it if it is not there.
+    pub(crate) fn open(path: &Path) -> Result<Self, OpenError> {
+        let committer = Arc::new(Committer::new(Directory::open(path)?)?);
+        let runner = Arc::clone(&committer);
+        let thread = thread::Builder::new().name("commit".into()).spawn(move || runner.run())?;
+        Ok(Self { committer, thread: Some(thread) })
+    }
+}
+
+impl Store for EmbeddedStore {
+    fn id(&self) -> Arc<str> {
+        self.committer.directory().id()
+    }
+
+    fn load(&self, room: &RoomName) -> BoxFuture<'static, Result<Loaded, StoreError>> {
+        let (committer, room) = (Arc::clone(&self.committer), RoomKey::new(room));
+        off_thread(move || {
+            let (snapshot, tail, next) = committer.read(|tables| tables.load(&room))?;
+            let log = Box::new(RoomLog { committer, room, next, broken: Arc::default() });
+            Ok(Loaded { snapshot, tail, log })
+        })
+    }
+
+    fn health(&self) -> Result<(), StoreError> {
+        self.committer.health()
+    }
+}
+
+impl Drop for EmbeddedStore {
+    fn drop(&mut self) {
+        self.committer.stop();
+        if self.thread.take().is_some_and(|thread| thread.join().is_err()) {
+            tracing::error!("the store's thread panicked");
+        }
+    }
+}
+
+struct RoomLog {
+    committer: Arc<Committer>,
+    room: RoomKey,
+    /// The number of the next record.
+    next: u64,
+    broken: Arc<AtomicBool>,
+}
+
+impl Log for RoomLog {
+    fn append(&mut self, entries: &[Entry], done: Done) {
+        let (key, record) = (self.room.record(self.next), record::encode(entries));
+        self.next += 1;
+        self.committer.submit(Append { key, record, broken: Arc::clone(&self.broken), done });
+    }
+
+    fn hurry(&self) {
+        self.committer.hurry();
+    }
+
+    fn compact(&mut self, snapshot: &[Entry]) -> BoxFuture<'static, Result<(), StoreError>> {
+        let (committer, room, next) = (Arc::clone(&self.committer), self.room.clone(), self.next);
+        let snapshot = snapshot.to_vec();
+        off_thread(move || {
+            committer
+                .write(|tables: &Tables| tables.compact(&room, &record::encode(&snapshot), next))
+        })
+    }
+}
+
+fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
+) -> BoxFuture<'static, Result<T, StoreError>> {
+    let panicked = |_| Err(StoreError::Failing("the storage engine panicked".into()));
+    tokio::task::spawn_blocking(work).map(move |done| done.unwrap_or_else(panicked)).boxed()
+}

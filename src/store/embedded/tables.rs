@@ -1,0 +1,165 @@
+//! The keys and values in fjall.
+
+use std::{error::Error, path::Path};
+
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, OwnedWriteBatch, PersistMode};
+use syncmux_bus::{
+    RoomName,
+    wire::{Reader, WireError},
+};
+
+use crate::store::{Entry, StoreError, record};
+
+/// A snapshot is written in pieces of this size, so that other rooms' commits get in between.
+const CHUNK_BYTES: usize = 512 << 10;
+
+/// Rooms are read once and then live in memory, so a big block cache would only hold copies.
+const CACHE_BYTES: u64 = 8 << 20;
+const MEMTABLE_BYTES: u64 = 16 << 20;
+/// The least that fjall allows. The journal is replayed at start-up.
+const JOURNAL_BYTES: u64 = 64 << 20;
+
+pub(super) struct Tables {
+    database: Database,
+    pub(super) rooms: Keyspace,
+}
+
+impl Tables {
+    pub(super) fn open(path: &Path) -> Result<Self, StoreError> {
+        let builder = Database::builder(path).cache_size(CACHE_BYTES);
+        let database = builder.max_journaling_size(JOURNAL_BYTES).open()?;
+        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
+        let rooms = database.keyspace("rooms", options)?;
+        Ok(Self { database, rooms })
+    }
+
+    /// A batch whose commit returns once it is on disk.
+    pub(super) fn batch(&self) -> OwnedWriteBatch {
+        self.database.batch().durability(Some(PersistMode::SyncData))
+    }
+
+    /// The room's snapshot, the entries after it, and the number of its next record.
+    pub(super) fn load(&self, room: &RoomKey) -> Result<(Vec<Entry>, Vec<Entry>, u64), StoreError> {
+        let (snapshot, mut next) = match self.head(room)? {
+            Some(head) => (record::decode(&self.snapshot(room, &head)?)?, head.next),
+            None => (Vec::new(), 0),
+        };
+        let mut tail = Vec::new();
+        for found in self.rooms.range(room.record(next)..=room.record(u64::MAX)) {
+            let (key, value) = found.into_inner()?;
+            if *key != *room.record(next) {
+                return Err(StoreError::Damaged("a record is missing from its log"));
+            }
+            tail.extend(record::decode(&value)?);
+            next += 1;
+        }
+        Ok((snapshot, tail, next))
+    }
+
+    /// Puts `snapshot` in the place of the last one and of the records before `next`.
+    ///
+    /// The old ones go in the same atomic batch that names the new one, after it has been synced
+    /// and read back. A crash before that leaves only unnamed chunks, which the next run removes.
+    pub(super) fn compact(
+        &self,
+        room: &RoomKey,
+        snapshot: &[u8],
+        next: u64,
+    ) -> Result<(), StoreError> {
+        let old = self.head(room)?;
+        let (generation, first) = old.map_or((0, 0), |old| (old.generation + 1, old.next));
+        let chunks = snapshot.len().div_ceil(CHUNK_BYTES) as u64;
+        let head = Head { generation, chunks, next, hash: blake3::hash(snapshot).into() };
+
+        for (index, chunk) in (0..).zip(snapshot.chunks(CHUNK_BYTES)) {
+            let mut batch = self.batch();
+            batch.insert(&self.rooms, room.chunk(generation, index), chunk);
+            batch.commit()?;
+        }
+        self.snapshot(room, &head)?;
+
+        let mut batch = self.batch();
+        batch.insert(&self.rooms, room.head(), head.encode());
+        let in_use = room.chunk(generation, 0)..room.chunk(generation, chunks);
+        // Older generations went when their successors were named.
+        let since_old = room.chunk(generation.saturating_sub(1), 0)..room.chunk(generation + 1, 0);
+        for found in self.rooms.range(since_old) {
+            let key = found.key()?.to_vec();
+            if !in_use.contains(&key) {
+                batch.remove(&self.rooms, key);
+            }
+        }
+        (first..next).for_each(|number| batch.remove(&self.rooms, room.record(number)));
+        Ok(batch.commit()?)
+    }
+
+    fn head(&self, room: &RoomKey) -> Result<Option<Head>, StoreError> {
+        let head = self.rooms.get(room.head())?.map(|bytes| Head::decode(&bytes)).transpose();
+        head.map_err(|_| StoreError::Damaged("its snapshot's header is unreadable"))
+    }
+
+    fn snapshot(&self, room: &RoomKey, head: &Head) -> Result<Vec<u8>, StoreError> {
+        let mut snapshot = Vec::new();
+        let chunks = room.chunk(head.generation, 0)..room.chunk(head.generation, head.chunks);
+        for chunk in self.rooms.range(chunks) {
+            snapshot.extend_from_slice(&chunk.value()?);
+        }
+        if blake3::hash(&snapshot) != head.hash {
+            return Err(StoreError::Damaged("its snapshot does not match its hash"));
+        }
+        Ok(snapshot)
+    }
+}
+
+/// The start of all of a room's keys: its name and `ff`, a byte that UTF-8 never has.
+#[derive(Clone)]
+pub(super) struct RoomKey(Box<[u8]>);
+
+impl RoomKey {
+    pub(super) fn new(room: &RoomName) -> Self {
+        Self([room.as_str().as_bytes(), &[0xff]].concat().into())
+    }
+
+    pub(super) fn head(&self) -> Vec<u8> {
+        [&*self.0, b"h"].concat()
+    }
+
+    pub(super) fn record(&self, number: u64) -> Vec<u8> {
+        [&*self.0, b"l", &number.to_be_bytes()].concat()
+    }
+
+    pub(super) fn chunk(&self, generation: u64, index: u64) -> Vec<u8> {
+        [&*self.0, b"s", &generation.to_be_bytes(), &index.to_be_bytes()].concat()
+    }
+}
+
+/// Names a room's current snapshot.
+struct Head {
+    generation: u64,
+    chunks: u64,
+    /// The first record that the snapshot does not cover.
+    next: u64,
+    hash: [u8; 32],
+}
+
+impl Head {
+    fn encode(&self) -> Vec<u8> {
+        let numbers = [self.generation, self.chunks, self.next].map(u64::to_be_bytes);
+        [numbers.as_flattened(), &self.hash].concat()
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, WireError> {
+        let mut reader = Reader::new(bytes);
+        let mut number = || reader.array().map(u64::from_be_bytes);
+        let (generation, chunks, next) = (number()?, number()?, number()?);
+        Ok(Self { generation, chunks, next, hash: reader.array()? })
+    }
+}
+
+impl From<fjall::Error> for StoreError {
+    /// fjall prints its errors as Rust syntax; the innermost cause is usually the system's own.
+    fn from(error: fjall::Error) -> Self {
+        let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
+        Self::Failing(causes.last().unwrap_or(&error).to_string().into())
+    }
+}

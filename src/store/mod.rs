@@ -1,0 +1,73 @@
+//! Where rooms are kept: for each, a snapshot and the log of what came after it.
+
+mod embedded;
+mod record;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use syncmux_bus::{Cause, DocumentKind, Refusal, RoomName};
+
+pub(crate) use embedded::{EmbeddedStore, OpenError};
+
+/// Durable storage for rooms.
+pub(crate) trait Store: Send + Sync {
+    /// The name of what is stored here. It lasts as long as the data does.
+    fn id(&self) -> Arc<str>;
+
+    /// Reads a room, and writes nothing. Appends to its earlier [`Log`] must have finished.
+    fn load(&self, room: &RoomName) -> BoxFuture<'static, Result<Loaded, StoreError>>;
+
+    /// Whether writes can be expected to succeed.
+    fn health(&self) -> Result<(), StoreError>;
+}
+
+/// The right to add to one room.
+pub(crate) trait Log: Send + Sync {
+    /// Appends `entries` as one atomic record, and calls `done` once it is on disk or has failed.
+    /// Appends finish in order. After one fails all later ones do, so the log never has a gap.
+    fn append(&mut self, entries: &[Entry], done: Done);
+
+    /// Someone is waiting for the appends so far, so they should not wait for company.
+    fn hurry(&self);
+
+    /// Replaces all that is stored by `snapshot`. Every append must have succeeded by now.
+    fn compact(&mut self, snapshot: &[Entry]) -> BoxFuture<'static, Result<(), StoreError>>;
+}
+
+/// Hears the outcome of an append, on the store's thread.
+pub(crate) type Done = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
+
+/// All that is stored for a room.
+pub(crate) struct Loaded {
+    pub(crate) snapshot: Vec<Entry>,
+    /// What was appended since the snapshot.
+    pub(crate) tail: Vec<Entry>,
+    pub(crate) log: Box<dyn Log>,
+}
+
+/// One update of one of a room's documents.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub(crate) kind: DocumentKind,
+    pub(crate) data: Bytes,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("the store is failing: {0}")]
+    Failing(Arc<str>),
+    #[error("the stored room is damaged: {0}")]
+    Damaged(&'static str),
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        let cause = match error {
+            StoreError::Failing(_) => Cause::Unavailable,
+            StoreError::Damaged(_) => Cause::Damaged,
+        };
+        Self::new(cause, error)
+    }
+}
