@@ -1,0 +1,58 @@
+//! The operator's settings. `docs/configuration.md` describes every key.
+
+mod file;
+mod limits;
+mod values;
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use serde::Deserialize;
+use tracing::level_filters::LevelFilter;
+
+pub(crate) use file::ConfigError;
+pub(crate) use limits::Limits;
+pub(crate) use values::{parse_address, parse_level};
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    #[serde(deserialize_with = "values::address")]
+    pub(crate) listen: SocketAddr,
+    pub(crate) data: PathBuf,
+    #[serde(deserialize_with = "values::level")]
+    pub(crate) log: LevelFilter,
+    /// Browser origins that may connect, besides loopback ones.
+    pub(crate) origins: Vec<String>,
+    pub(crate) store: StoreConfig,
+    pub(crate) limits: Limits,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: ([127, 0, 0, 1], 8787).into(),
+            data: "./syncmux-data".into(),
+            log: LevelFilter::INFO,
+            origins: Vec::new(),
+            store: StoreConfig::default(),
+            limits: Limits::default(),
+        }
+    }
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct StoreConfig {
+    /// How long a room without members stays in memory.
+    #[serde(deserialize_with = "values::duration")]
+    pub(crate) idle_time: Duration,
+    /// How many updates a room's log holds before a snapshot may replace them.
+    #[serde(deserialize_with = "values::count")]
+    pub(crate) compact_after: usize,
+}
+
+impl Default for StoreConfig {
+    fn default() -> Self {
+        Self { idle_time: Duration::from_secs(60), compact_after: 2000 }
+    }
+}

@@ -1,0 +1,72 @@
+//! Values as people write them: sizes and durations with units, addresses, log levels.
+
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    time::Duration,
+};
+
+use bytesize::ByteSize;
+use serde::{Deserialize, Deserializer, de::Error};
+use toml::Value;
+use tracing::level_filters::LevelFilter;
+
+use super::limits::MAX_NESTING;
+
+/// Longer than anyone means, and short enough to add to a clock.
+const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
+
+pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    // `localhost` has an address of each family, and every client can reach the IPv4 one.
+    let found =
+        text.trim().to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| format!("{text:?} is not an address and port, such as \"127.0.0.1:8787\""))
+}
+
+pub(crate) fn parse_level(text: &str) -> Result<LevelFilter, String> {
+    text.trim()
+        .parse()
+        .map_err(|_| format!("{text:?} is not off, error, warn, info, debug or trace"))
+}
+
+pub(super) fn address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr, D::Error> {
+    parse_address(&String::deserialize(input)?).map_err(Error::custom)
+}
+
+pub(super) fn level<'de, D: Deserializer<'de>>(input: D) -> Result<LevelFilter, D::Error> {
+    parse_level(&String::deserialize(input)?).map_err(Error::custom)
+}
+
+pub(super) fn size<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
+    let bytes = match Value::deserialize(input)? {
+        Value::Integer(bytes) => usize::try_from(bytes).ok(),
+        Value::String(text) => {
+            text.trim().parse::<ByteSize>().ok().and_then(|size| size.0.try_into().ok())
+        }
+        _ => None,
+    };
+    let expected = || Error::custom("expected a size above zero, such as \"16MiB\" or 65536");
+    bytes.filter(|&bytes| bytes > 0).ok_or_else(expected)
+}
+
+pub(super) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    let value = Value::deserialize(input)?;
+    let duration = value.as_str().and_then(|text| humantime::parse_duration(text.trim()).ok());
+    let usable = Duration::from_millis(1)..=MAX_DURATION;
+    let expected =
+        "expected a duration from \"1ms\" to \"3650days\", with its unit, such as \"30s\"";
+    duration.filter(|duration| usable.contains(duration)).ok_or_else(|| Error::custom(expected))
+}
+
+pub(super) fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
+    let count = Value::deserialize(input)?.as_integer().and_then(|count| count.try_into().ok());
+    count
+        .filter(|&count| count > 0)
+        .ok_or_else(|| Error::custom("expected a whole number above zero"))
+}
+
+pub(super) fn nesting<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
+    match count(input)? {
+        depth @ ..=MAX_NESTING => Ok(depth),
+        _ => Err(Error::custom(format_args!("expected a depth of at most {MAX_NESTING}"))),
+    }
+}
