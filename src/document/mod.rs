@@ -1,0 +1,120 @@
+//! The gateway's own replicas of documents. They decide what is sound, and what a member lacks.
+//!
+//! The room calls them under `catch_unwind`, and rebuilds one from the store after a panic. What
+//! cannot be caught (a hang, a huge allocation, a stack overflow) each kind must screen for.
+
+mod automerge;
+mod encrypted;
+mod key_value;
+mod loro;
+mod opaque;
+mod yjs;
+
+use bytes::Bytes;
+use syncmux_bus::{DocumentKind, Permission, Refusal};
+
+/// One document in memory.
+pub(crate) trait Replica: Send {
+    /// Screens and applies updates from peers, all or none. For each it returns what must be stored
+    /// and relayed, or `None` if it held nothing new. One that waits for a dependency is new.
+    fn import(&mut self, updates: &[Bytes]) -> Result<Vec<Option<Bytes>>, ImportError>;
+
+    /// The version, as its [`DocumentKind`] encodes it.
+    fn version(&self) -> Bytes;
+
+    /// What a replica at `version` lacks, updates that wait for a dependency included.
+    fn since(&mut self, version: &[u8]) -> Result<Vec<Bytes>, Refusal>;
+
+    /// A short list of updates from which [`open`] makes an equal replica, waiting updates
+    /// included. It replaces the log, so it has been loaded and compared before it is returned.
+    fn snapshot(&mut self) -> Result<Vec<Bytes>, Refusal>;
+
+    /// The sync dialogue, for a kind that has one.
+    fn reconciler(&mut self) -> Option<&mut dyn Reconciler> {
+        None
+    }
+}
+
+/// Sync by dialogue, where the replica remembers what each member has.
+///
+/// For a run of messages the room calls `updates_in` on each, imports all of the updates at once,
+/// calls `hear` on each message, and then calls `poll`.
+pub(crate) trait Reconciler {
+    /// Screens a message and returns the updates that it carries.
+    fn updates_in(&self, message: &Bytes) -> Result<Vec<Bytes>, Refusal>;
+
+    /// Takes note of a message. Its updates have been imported, unless the member may only read.
+    fn hear(&mut self, member: MemberId, permission: Permission, message: &Bytes) -> Result<(), Refusal>;
+
+    /// Takes up a dialogue that began with the replica which this one replaces.
+    fn resume(&mut self, member: MemberId, permission: Permission);
+
+    /// The member has left.
+    fn forget(&mut self, member: MemberId);
+
+    /// Everything that there is to say now. It is delivered in order, once the imports are on disk.
+    fn poll(&mut self) -> Vec<(MemberId, Reply)>;
+}
+
+/// A member of a room. Ids are never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct MemberId(pub(crate) u64);
+
+/// The gateway's side of a sync dialogue.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Reply {
+    Message(Bytes),
+    /// Neither the room nor any member has the document.
+    Missing,
+}
+
+/// Why updates were not imported.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum ImportError {
+    /// The replica is as it was.
+    Refused(Refusal),
+    /// The replica may hold a part of them, and must be rebuilt.
+    Tainted(Refusal),
+}
+
+impl From<Refusal> for ImportError {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+/// What a replica accepts. Each is named after its key under `[limits]`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    /// How deep values and containers may nest.
+    pub(crate) nesting: usize,
+    /// The largest update once it is decompressed.
+    pub(crate) update_size: usize,
+    /// The most bytes of updates that may wait for a dependency.
+    pub(crate) waiting_size: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { nesting: 128, update_size: 64 << 20, waiting_size: 16 << 20 }
+    }
+}
+
+/// Makes a replica from what [`Replica::snapshot`] and then [`Replica::import`] returned.
+///
+/// `limits` bind later imports only: what is stored opens even if they have been lowered since.
+pub(crate) fn open(
+    kind: DocumentKind,
+    stored: &[Bytes],
+    limits: Limits,
+) -> Result<Box<dyn Replica>, Refusal> {
+    match kind {
+        DocumentKind::Loro => loro::open(stored, limits),
+        DocumentKind::Yjs => yjs::open(stored, limits),
+        DocumentKind::Automerge => automerge::open(stored, limits),
+        DocumentKind::Encrypted => encrypted::open(stored, limits),
+        DocumentKind::Opaque => opaque::open(stored),
+        DocumentKind::KeyValue => key_value::open(stored, limits),
+        _ => Err(Refusal::invalid(format_args!("{kind:?} documents are not served"))),
+    }
+}

@@ -1,0 +1,131 @@
+//! Yjs awareness: for each client id a JSON state and a clock that its owner raises.
+
+use serde::de::IgnoredAny;
+use syncmux_bus::{
+    Presence, Refusal,
+    wire::{Reader, Writer},
+};
+
+use super::{
+    Audience, Board, Change, Now,
+    table::{Entry, Table},
+};
+use crate::{config::Limits, document::MemberId};
+
+/// JavaScript clients throw on reading a larger id or clock.
+const MAX_SAFE_INTEGER: u64 = (1 << 53) - 1;
+
+pub(super) struct Awareness(Table);
+
+/// One client's entry in an update.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct State<'a> {
+    pub(super) client: u64,
+    pub(super) clock: i64,
+    /// `None` means that the client has gone.
+    pub(super) json: Option<&'a [u8]>,
+}
+
+impl Awareness {
+    pub(super) fn new(limits: &Limits) -> Self {
+        Self(Table::new(limits.presence_size))
+    }
+
+    fn accept(&mut self, state: State<'_>, writer: Option<MemberId>, now: Now) -> Change {
+        let slot = self.0.set(&state.key(), state.clock, state.json, writer, now.instant);
+        Change { slot, presence: encode(&[state]), audience: Audience::Room }
+    }
+}
+
+impl Board for Awareness {
+    fn post(
+        &mut self,
+        from: MemberId,
+        presence: &Presence,
+        now: Now,
+    ) -> Result<Vec<Change>, Refusal> {
+        self.0.admit(&presence.data)?;
+        let states = decode(&presence.data)?;
+        self.0.reserve(states.iter().map(|state| (state.key(), state.json)), now.instant)?;
+
+        let mut changes = Vec::new();
+        for state in states {
+            let known = self.0.get(&state.key());
+            let (clock, present) =
+                known.map_or((0, false), |known| (known.clock, known.value.is_some()));
+            if state.clock > clock || (state.clock == clock && state.json.is_none() && present) {
+                changes.push(self.accept(state, Some(from), now));
+            } else if let Some(gone) = known.filter(|_| state.json.is_some() && !present) {
+                // A client does not raise its clock when it reconnects. Told that it has gone, it
+                // announces itself again with a higher one.
+                let presence = encode(&[State { clock, json: None, ..state }]);
+                changes.push(Change { slot: gone.slot, presence, audience: Audience::Sender });
+            }
+        }
+        Ok(changes)
+    }
+
+    fn current(&self, now: Now) -> Vec<Presence> {
+        let present =
+            self.0.iter().filter(|(_, at)| at.value.is_some() && at.is_fresh(now.instant));
+        let states: Vec<_> = present.map(|(key, entry)| State::stored(key, entry)).collect();
+        if states.is_empty() { Vec::new() } else { vec![encode(&states)] }
+    }
+
+    fn leave(&mut self, member: MemberId, now: Now) -> Vec<Change> {
+        let keys = self.0.disown(member);
+        let goodbye = |key: Box<[u8]>| {
+            let entry = self.0.get(&key).filter(|entry| entry.value.is_some())?;
+            let State { client, clock, .. } = State::stored(&key, entry);
+            Some(State { client, clock, json: None })
+        };
+        let goodbyes: Vec<_> = keys.into_iter().filter_map(goodbye).collect();
+        goodbyes.into_iter().map(|state| self.accept(state, None, now)).collect()
+    }
+}
+
+impl<'a> State<'a> {
+    fn stored(key: &[u8], entry: &'a Entry) -> Self {
+        let client = u64::from_be_bytes(key.try_into().expect("keys come from `State::key`"));
+        Self { client, clock: entry.clock, json: entry.value.as_deref() }
+    }
+
+    fn key(&self) -> [u8; 8] {
+        self.client.to_be_bytes()
+    }
+}
+
+/// Refuses all that would make a stock client throw.
+pub(super) fn decode(update: &[u8]) -> Result<Vec<State<'_>>, Refusal> {
+    let read = || {
+        let mut reader = Reader::new(update);
+        let mut states = Vec::new();
+        for _ in 0..reader.count()? {
+            let (client, clock, json) = (reader.var_uint()?, reader.var_uint()?, reader.var_str()?);
+            if client.max(clock) > MAX_SAFE_INTEGER {
+                return Err(Refusal::invalid("a client id or clock has more than 53 bits"));
+            }
+            let state: Option<IgnoredAny> = serde_json::from_str(json)
+                .map_err(|error| Refusal::invalid(format_args!("a state is not JSON: {error}")))?;
+            states.push(State {
+                client,
+                clock: clock as i64,
+                json: state.map(|_| json.as_bytes()),
+            });
+        }
+        reader.finish()?;
+        Ok(states)
+    };
+    read().map_err(|why: Refusal| Refusal::invalid(format_args!("bad awareness update: {why}")))
+}
+
+pub(super) fn encode(states: &[State<'_>]) -> Presence {
+    let mut update = Vec::new();
+    update.put_var_uint(states.len() as u64);
+    for state in states {
+        update.put_var_uint(state.client);
+        update.put_var_uint(state.clock as u64);
+        update.put_var_bytes(state.json.unwrap_or(b"null"));
+    }
+    Presence::new(update.into())
+}

@@ -1,0 +1,236 @@
+//! The document lane: import, then store, then tell the members.
+
+use std::{collections::VecDeque, slice};
+
+use bytes::Bytes;
+use syncmux_bus::{Cause, DocumentKind, Notice, Permission, ReceiptId, Refusal, Shared, Synced};
+
+use super::{Address, Room, work};
+use crate::{
+    connection::{Credit, Delivery},
+    document::{ImportError, MemberId, Reconciler, Replica, Reply},
+    store::Entry,
+};
+
+/// A member's wish to change a document.
+pub(super) struct Write {
+    pub(super) from: Address,
+    pub(super) kind: DocumentKind,
+    pub(super) permission: Permission,
+    pub(super) content: Content,
+    pub(super) credit: Credit,
+}
+
+pub(super) enum Content {
+    Updates(Vec<Bytes>, Option<ReceiptId>),
+    Message(Bytes),
+}
+
+/// What the replica made of a batch.
+#[derive(Default)]
+struct Outcome {
+    /// The updates that were new, with their authors.
+    news: Vec<(MemberId, Bytes)>,
+    /// Messages whose updates were sound but whose other content was not.
+    unheard: Vec<(Address, Refusal)>,
+    replies: Vec<(MemberId, Reply)>,
+}
+
+impl Room {
+    /// Takes writes to one document. One import serves them all, because some libraries charge for
+    /// each call. If it fails, halving the batch finds the write that is to blame.
+    pub(super) async fn write(&mut self, writes: Vec<Write>) {
+        let mut batches = VecDeque::from([writes]);
+        while let Some(mut batch) = batches.pop_front() {
+            let Some(kind) = batch.first().map(|write| write.kind) else { continue };
+            let (refusal, is_tainted) = match self.import(kind, &batch) {
+                Ok(outcome) => {
+                    self.publish_outcome(kind, batch, outcome);
+                    continue;
+                }
+                Err(ImportError::Refused(refusal)) => (refusal, false),
+                Err(ImportError::Tainted(refusal)) => (refusal, true),
+            };
+            if let [write] = &batch[..] {
+                tracing::debug!(room = ?self.name, cause = ?refusal.detail, "refused an update");
+                write.from.reject(write.content.receipt(), refusal);
+            } else {
+                batches.push_front(batch.split_off(batch.len() / 2));
+                batches.push_front(batch);
+            }
+            if is_tainted {
+                self.rebuild(kind).await;
+            }
+        }
+    }
+
+    /// Tells a member what a replica at `version` lacks.
+    pub(super) async fn sync(&mut self, to: &Address, kind: DocumentKind, version: &[u8]) {
+        let answer = self.document(kind).map(|document| {
+            work::sized(document.stored_bytes() + version.len(), || {
+                let replica = document.replica()?;
+                let updates = replica.since(version)?;
+                Ok(Synced::new(replica.version(), updates))
+            })
+        });
+        match answer {
+            Ok(Ok(Ok(synced))) => to.reply(Notice::Synced(synced)),
+            Ok(Ok(Err(refusal))) | Err(refusal) => to.reject(None, refusal),
+            Ok(Err(panic)) => {
+                to.reject(None, panic.into());
+                self.rebuild(kind).await;
+            }
+        }
+    }
+
+    /// Lets the dialogue say what it has to after members have come or gone.
+    pub(super) fn converse(
+        &mut self,
+        kind: DocumentKind,
+        change: impl FnOnce(&mut dyn Reconciler),
+    ) {
+        let Ok(document) = self.document(kind) else { return };
+        let replies = work::sized(document.stored_bytes(), || {
+            let reconciler = document.replica().ok()?.reconciler()?;
+            change(reconciler);
+            Some(reconciler.poll())
+        });
+        self.reply_once_stored(replies.ok().flatten().unwrap_or_default(), &[]);
+    }
+
+    fn import(&mut self, kind: DocumentKind, batch: &[Write]) -> Result<Outcome, ImportError> {
+        let (health, limits) = (self.router.store.health(), self.router.config.limits);
+        let document = self.document(kind)?;
+        let space = limits.document_size.saturating_sub(document.stored_bytes());
+        let (replica, pace) = document.importer()?;
+
+        let admit = |updates: &[Bytes]| {
+            if updates.iter().any(|update| update.len() > limits.update_size) {
+                return Err(too_large("update", limits.update_size));
+            }
+            if updates.iter().map(Bytes::len).sum::<usize>() > space {
+                return Err(too_large("document", limits.document_size));
+            }
+            Ok(health?)
+        };
+        let bytes = batch.iter().flat_map(|write| write.content.payloads()).map(Bytes::len).sum();
+        pace.run(bytes, || apply(replica, batch, admit))
+            .unwrap_or_else(|panic| Err(ImportError::Tainted(panic.into())))
+    }
+
+    fn publish_outcome(&mut self, kind: DocumentKind, batch: Vec<Write>, outcome: Outcome) {
+        let (mut credits, mut receipts, mut askers) = (Vec::new(), Vec::new(), Vec::new());
+        for write in batch {
+            match write.content {
+                Content::Updates(_, None) => {}
+                Content::Updates(_, Some(receipt)) => receipts.push((write.from, receipt)),
+                Content::Message(_) => askers.push(write.from.member),
+            }
+            credits.push(write.credit);
+        }
+        for (to, refusal) in outcome.unheard {
+            to.reject(None, refusal);
+        }
+
+        let documents = self.documents.as_mut().expect("the batch was imported just now");
+        if !outcome.news.is_empty() {
+            let entry = |(_, data): &(_, Bytes)| Entry { kind, data: data.clone() };
+            documents.append(&outcome.news.iter().map(entry).collect::<Vec<_>>(), credits);
+        }
+        for (to, receipt) in receipts {
+            documents.journal.once_stored(&to, Notice::Receipt(receipt), Delivery::Reply);
+        }
+        self.relay(kind, outcome.news);
+        self.reply_once_stored(outcome.replies, &askers);
+    }
+
+    /// Other members need not wait for the disk.
+    fn relay(&self, kind: DocumentKind, news: Vec<(MemberId, Bytes)>) {
+        let news: Vec<_> = news.into_iter().map(|(by, update)| (by, Shared::new(update))).collect();
+        for member in self.members.following(kind).filter(|member| !member.reconciles) {
+            for (_, update) in news.iter().filter(|(author, _)| *author != member.id()) {
+                member.address.send(Notice::Update(update.clone()), Delivery::Push);
+            }
+        }
+    }
+
+    /// Every message of a dialogue names the document's heads, and to whoever wrote them that is a
+    /// receipt. The author may be behind any member, so all of them wait.
+    fn reply_once_stored(&mut self, replies: Vec<(MemberId, Reply)>, askers: &[MemberId]) {
+        let Some(documents) = &mut self.documents else { return };
+        for (id, reply) in replies {
+            let Some(member) = self.members.get(id) else { continue };
+            let notice = match reply {
+                Reply::Message(message) => Notice::Reconcile(message),
+                Reply::Missing => Notice::Missing,
+            };
+            let delivery = if askers.contains(&id) { Delivery::Reply } else { Delivery::Push };
+            documents.journal.once_stored(&member.address, notice, delivery);
+        }
+    }
+}
+
+impl Content {
+    pub(super) fn receipt(&self) -> Option<ReceiptId> {
+        match self {
+            Self::Updates(_, receipt) => *receipt,
+            Self::Message(_) => None,
+        }
+    }
+
+    fn payloads(&self) -> &[Bytes] {
+        match self {
+            Self::Updates(updates, _) => updates,
+            Self::Message(message) => slice::from_ref(message),
+        }
+    }
+}
+
+/// All that the library does for a batch. `admit` has the last word on updates before it sees them.
+fn apply(
+    replica: &mut dyn Replica,
+    batch: &[Write],
+    admit: impl FnOnce(&[Bytes]) -> Result<(), Refusal>,
+) -> Result<Outcome, ImportError> {
+    let (mut updates, mut authors) = (Vec::new(), Vec::new());
+    for write in batch {
+        let may_write = write.permission == Permission::Write;
+        match &write.content {
+            Content::Updates(own, _) if may_write => updates.extend_from_slice(own),
+            Content::Updates(..) => {
+                Err(Refusal::new(Cause::Forbidden, "this member may only read"))?
+            }
+            Content::Message(message) => {
+                let no_dialogue = || Refusal::invalid("this document has no sync dialogue");
+                let carried = replica.reconciler().ok_or_else(no_dialogue)?.updates_in(message)?;
+                updates.extend(carried.into_iter().filter(|_| may_write));
+            }
+        }
+        authors.resize(updates.len(), write.from.member);
+    }
+
+    let mut outcome = Outcome::default();
+    if !updates.is_empty() {
+        admit(&updates)?;
+        let imported = authors.into_iter().zip(replica.import(&updates)?);
+        outcome.news = imported.filter_map(|(author, new)| Some((author, new?))).collect();
+    }
+    if let Some(reconciler) = replica.reconciler() {
+        for Write { from, permission, content, .. } in batch {
+            if let Content::Message(message) = content
+                && let Err(refusal) = reconciler.hear(from.member, *permission, message)
+            {
+                outcome.unheard.push((from.clone(), refusal));
+            }
+        }
+        outcome.replies = reconciler.poll();
+    }
+    Ok(outcome)
+}
+
+fn too_large(what: &str, limit: usize) -> Refusal {
+    Refusal::new(
+        Cause::TooLarge,
+        format!("the {what} would pass {limit} bytes (limits.{what}_size)"),
+    )
+}

@@ -1,0 +1,184 @@
+//! A loaded room's replicas, and what the store holds for them.
+
+use std::{
+    mem,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use syncmux_bus::{Cause, DocumentKind, Refusal};
+
+use super::{
+    Mailbox,
+    journal::Journal,
+    work::{self, Pace},
+};
+use crate::{
+    connection::Credit,
+    document::{self, Limits, Replica},
+    store::{Entry, Loaded},
+};
+
+/// A log of this many bytes may be compacted however few updates it has.
+const COMPACT_BYTES: usize = 4 << 20;
+
+/// A room stands still while it is compacted, so it rests this many times as long before the next.
+const COMPACTION_REST: u32 = 20;
+
+pub(super) struct Documents {
+    pub(super) journal: Journal,
+    documents: Vec<Document>,
+    limits: Limits,
+    snapshot_bytes: usize,
+    tail_bytes: usize,
+    tail_updates: usize,
+    compact_not_before: Instant,
+}
+
+pub(super) struct Document {
+    kind: DocumentKind,
+    /// An error if what is stored does not open. The room's other documents are still served.
+    replica: Result<Box<dyn Replica>, Refusal>,
+    pace: Pace,
+    /// What the store holds for it.
+    stored_bytes: usize,
+}
+
+impl Documents {
+    pub(super) fn open(loaded: Loaded, limits: Limits, mailbox: Arc<Mailbox>) -> Self {
+        let Loaded { snapshot, tail, log } = loaded;
+        let mut documents = Self {
+            journal: Journal::new(log, mailbox),
+            documents: Vec::new(),
+            limits,
+            snapshot_bytes: size_of(&snapshot),
+            tail_bytes: size_of(&tail),
+            tail_updates: tail.len(),
+            compact_not_before: Instant::now(),
+        };
+        for entry in snapshot.iter().chain(&tail) {
+            if documents.position(entry.kind).is_none() {
+                documents.reopen(entry.kind, &snapshot, &tail);
+            }
+        }
+        documents
+    }
+
+    /// Replaces one replica by what the store holds for it.
+    pub(super) fn reopen(&mut self, kind: DocumentKind, snapshot: &[Entry], tail: &[Entry]) {
+        let own = snapshot.iter().chain(tail).filter(|entry| entry.kind == kind);
+        let stored: Vec<Bytes> = own.map(|entry| entry.data.clone()).collect();
+        let stored_bytes = stored.iter().map(Bytes::len).sum();
+        let open = || document::open(kind, &stored, self.limits);
+        // A few stored bytes can be a long history.
+        let opened = if stored.is_empty() { work::light(open) } else { work::heavy(open) };
+        let replica = opened.unwrap_or_else(|panic| Err(panic.into())).map_err(|why| {
+            tracing::error!(?kind, cause = ?why.detail, "a stored document does not open");
+            Refusal::new(Cause::Damaged, format_args!("the stored document does not open: {why}"))
+        });
+        let document = Document { kind, replica, pace: Pace::default(), stored_bytes };
+        match self.position(kind) {
+            Some(index) => discard(mem::replace(&mut self.documents[index], document)),
+            None => self.documents.push(document),
+        }
+    }
+
+    /// The document of this kind. It starts empty if nothing is stored for it.
+    pub(super) fn get(&mut self, kind: DocumentKind) -> &mut Document {
+        let index = self.position(kind).unwrap_or_else(|| {
+            self.reopen(kind, &[], &[]);
+            self.documents.len() - 1
+        });
+        &mut self.documents[index]
+    }
+
+    pub(super) fn append(&mut self, entries: &[Entry], credits: Vec<Credit>) {
+        for entry in entries {
+            self.get(entry.kind).stored_bytes += entry.data.len();
+        }
+        self.tail_bytes += size_of(entries);
+        self.tail_updates += entries.len();
+        self.journal.append(entries, credits);
+    }
+
+    pub(super) fn is_blank(&self) -> bool {
+        self.snapshot_bytes + self.tail_bytes == 0
+    }
+
+    pub(super) fn tail_updates(&self) -> usize {
+        self.tail_updates
+    }
+
+    pub(super) fn is_due_for_compaction(&self, compact_after: usize) -> bool {
+        let is_long = self.tail_updates >= compact_after
+            || self.tail_bytes >= self.snapshot_bytes.max(COMPACT_BYTES);
+        is_long && self.compact_not_before <= Instant::now()
+    }
+
+    /// Replaces the log by verified snapshots. The journal must be settled.
+    pub(super) async fn compact(&mut self) -> Result<(), Refusal> {
+        /// The log is whole and can wait. What failed just now will fail again.
+        const REST_AFTER_FAILURE: Duration = Duration::from_secs(60);
+
+        let start = Instant::now();
+        let result = self.replace_log().await;
+        let least = if result.is_ok() { Duration::ZERO } else { REST_AFTER_FAILURE };
+        self.compact_not_before = Instant::now() + least.max(start.elapsed() * COMPACTION_REST);
+        result
+    }
+
+    /// Frees the replicas, which takes long for big ones, and returns the journal.
+    pub(super) fn close(self) -> Journal {
+        self.documents.into_iter().for_each(discard);
+        self.journal
+    }
+
+    async fn replace_log(&mut self) -> Result<(), Refusal> {
+        let mut snapshot = Vec::new();
+        for document in self.documents.iter_mut().filter(|document| document.stored_bytes > 0) {
+            let (kind, replica) = (document.kind, document.replica()?);
+            let parts = work::heavy(|| replica.snapshot())??;
+            snapshot.extend(parts.into_iter().map(|data| Entry { kind, data }));
+        }
+        self.journal.compact(&snapshot).await?;
+
+        (self.snapshot_bytes, self.tail_bytes, self.tail_updates) = (size_of(&snapshot), 0, 0);
+        for document in &mut self.documents {
+            let own = snapshot.iter().filter(|entry| entry.kind == document.kind);
+            document.stored_bytes = own.map(|entry| entry.data.len()).sum();
+        }
+        Ok(())
+    }
+
+    fn position(&self, kind: DocumentKind) -> Option<usize> {
+        self.documents.iter().position(|document| document.kind == kind)
+    }
+}
+
+impl Document {
+    pub(super) fn replica(&mut self) -> Result<&mut dyn Replica, Refusal> {
+        self.importer().map(|(replica, _)| replica)
+    }
+
+    /// The replica with the pace of its imports.
+    pub(super) fn importer(&mut self) -> Result<(&mut dyn Replica, &mut Pace), Refusal> {
+        match &mut self.replica {
+            Ok(replica) => Ok((replica.as_mut(), &mut self.pace)),
+            Err(why) => Err(why.clone()),
+        }
+    }
+
+    pub(super) fn stored_bytes(&self) -> usize {
+        self.stored_bytes
+    }
+}
+
+/// A replica that has panicked may do so again while it is dropped.
+fn discard(document: Document) {
+    let _already_logged = work::sized(document.stored_bytes, || drop(document));
+}
+
+fn size_of(entries: &[Entry]) -> usize {
+    entries.iter().map(|entry| entry.data.len()).sum()
+}

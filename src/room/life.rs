@@ -1,0 +1,69 @@
+//! A room's task, from its first join until it has been idle for long enough to unload.
+
+use std::{panic::AssertUnwindSafe, sync::Arc};
+
+use futures_util::FutureExt;
+use syncmux_bus::{Cause, Refusal, RoomName};
+use tokio::time::{Instant, timeout_at};
+
+use super::{Mailbox, Room};
+use crate::router::Router;
+
+pub(crate) async fn run(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Router>) {
+    let mut room = Room {
+        name,
+        router,
+        mailbox,
+        members: Default::default(),
+        documents: None,
+        presence: Default::default(),
+        events: Default::default(),
+    };
+    // Only a fault of our own gets this far. Members must not be left waiting on a dead room.
+    while AssertUnwindSafe(room.live()).catch_unwind().await.is_err() {
+        let why = Refusal::new(Cause::Unavailable, "the room has restarted; rejoin");
+        (room.presence, room.events) = Default::default();
+        Box::pin(room.forget_documents(&why)).await;
+        room.evict_where(|_| true, &why);
+    }
+    if let Some(documents) = room.documents {
+        documents.close();
+        tracing::debug!(room = ?room.name, "room unloaded");
+    }
+}
+
+impl Room {
+    async fn live(&mut self) {
+        let mut unload_at = None;
+        loop {
+            let letters = self.mailbox.take();
+            if !letters.is_empty() {
+                unload_at = None;
+                self.handle(letters).await;
+            }
+            self.tend_journal().await;
+            // A busy room would otherwise never let this thread's sockets be polled.
+            tokio::task::consume_budget().await;
+
+            if !self.members.is_empty() {
+                self.mailbox.woken().await;
+                continue;
+            }
+            let idle_time = self.router.config.store.idle_time;
+            let deadline = *unload_at.get_or_insert_with(|| Instant::now() + idle_time);
+            if self.is_worth_keeping() && timeout_at(deadline, self.mailbox.woken()).await.is_ok() {
+                continue;
+            }
+            Box::pin(self.put_away()).await;
+            if self.router.retire(&self.name) {
+                return;
+            }
+        }
+    }
+
+    /// Whether a member that comes back would be served sooner for it.
+    fn is_worth_keeping(&self) -> bool {
+        !self.router.is_stopping()
+            && self.documents.as_ref().is_some_and(|loaded| !loaded.is_blank())
+    }
+}

@@ -1,0 +1,121 @@
+//! How connections reach a room, and how it answers them.
+
+use std::{
+    mem,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use parking_lot::Mutex;
+use syncmux_bus::{Action, Cause, Event, Join, Notice, ReceiptId, Refusal, Seat};
+use tokio::sync::Notify;
+
+use crate::{
+    connection::{Credit, Delivery, Outbox},
+    document::MemberId,
+};
+
+/// A room's queue. It is bounded by the [`Credit`] that each letter holds.
+#[derive(Default)]
+pub(crate) struct Mailbox {
+    queue: Mutex<Queue>,
+    wake: Notify,
+}
+
+#[derive(Default)]
+struct Queue {
+    letters: Vec<Letter>,
+    closed: bool,
+}
+
+pub(crate) struct Letter {
+    pub(crate) from: Address,
+    pub(crate) request: Request,
+    pub(crate) credit: Credit,
+}
+
+pub(crate) enum Request {
+    Join(Box<Join>),
+    Act(Action),
+}
+
+/// A seat of one connection.
+#[derive(Clone)]
+pub(crate) struct Address {
+    pub(super) member: MemberId,
+    seat: Seat,
+    outbox: Arc<Outbox>,
+}
+
+impl Mailbox {
+    pub(crate) fn post(&self, letter: Letter) {
+        let mut queue = self.queue.lock();
+        if queue.closed {
+            drop(queue);
+            // Only a seat that was refused or evicted can outlive its room.
+            return letter.from.turn_away(letter.receipt());
+        }
+        queue.letters.push(letter);
+        let is_first = queue.letters.len() == 1;
+        drop(queue);
+        if is_first {
+            self.wake();
+        }
+    }
+
+    pub(crate) fn wake(&self) {
+        self.wake.notify_one();
+    }
+
+    pub(crate) fn close_if_empty(&self) -> bool {
+        let mut queue = self.queue.lock();
+        queue.closed = queue.letters.is_empty();
+        queue.closed
+    }
+
+    pub(super) fn take(&self) -> Vec<Letter> {
+        mem::take(&mut self.queue.lock().letters)
+    }
+
+    /// Returns at once if there has been a wake since the last call.
+    pub(super) async fn woken(&self) {
+        self.wake.notified().await;
+    }
+}
+
+impl Letter {
+    pub(super) fn receipt(&self) -> Option<ReceiptId> {
+        match &self.request {
+            Request::Act(action) => action.receipt(),
+            Request::Join(_) => None,
+        }
+    }
+}
+
+impl Address {
+    pub(crate) fn new(seat: Seat, outbox: Arc<Outbox>) -> Self {
+        static NEXT_MEMBER: AtomicU64 = AtomicU64::new(0);
+        Self { member: MemberId(NEXT_MEMBER.fetch_add(1, Ordering::Relaxed)), seat, outbox }
+    }
+
+    pub(crate) fn reply(&self, notice: Notice) {
+        self.send(notice, Delivery::Reply);
+    }
+
+    /// Answers an action from a seat that is in no room. Its session has heard why already.
+    pub(crate) fn turn_away(&self, receipt: Option<ReceiptId>) {
+        if receipt.is_some() {
+            self.reject(receipt, Refusal::new(Cause::Forbidden, "not a member of the room"));
+        }
+    }
+
+    pub(super) fn reject(&self, receipt: Option<ReceiptId>, refusal: Refusal) {
+        self.reply(Notice::Rejected(receipt, refusal));
+    }
+
+    pub(super) fn send(&self, notice: Notice, delivery: Delivery) {
+        self.outbox.send(Event::Notice(self.seat, notice), delivery);
+    }
+}

@@ -1,0 +1,67 @@
+//! Who is in a room.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use syncmux_bus::{DocumentKind, Join, Notice, Permission, PresenceKind, Refusal};
+
+use super::Address;
+use crate::document::MemberId;
+
+pub(super) struct Member {
+    pub(super) address: Address,
+    pub(super) join: Box<Join>,
+    pub(super) permission: Permission,
+    /// Whether it follows the document by dialogue, and so gets no plain updates.
+    pub(super) reconciles: bool,
+    /// The presence keys that it hears, in order; `None` for all.
+    pub(super) watches: Option<Arc<[Arc<str>]>>,
+}
+
+#[derive(Default)]
+pub(super) struct Members(BTreeMap<MemberId, Box<Member>>);
+
+impl Member {
+    pub(super) fn new(address: Address, join: Box<Join>) -> Self {
+        let watches = (join.presence == Some(PresenceKind::Heads)).then(Arc::default);
+        Self { address, join, permission: Permission::Write, reconciles: false, watches }
+    }
+
+    pub(super) fn id(&self) -> MemberId {
+        self.address.member
+    }
+
+    pub(super) fn evict(&self, why: &Refusal) {
+        self.address.reply(Notice::Evicted(why.clone()));
+    }
+}
+
+impl Members {
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn get(&self, id: MemberId) -> Option<&Member> {
+        self.0.get(&id).map(Box::as_ref)
+    }
+
+    pub(super) fn get_mut(&mut self, id: MemberId) -> Option<&mut Member> {
+        self.0.get_mut(&id).map(Box::as_mut)
+    }
+
+    /// In the order in which they asked to join.
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Member> {
+        self.0.values().map(Box::as_ref)
+    }
+
+    pub(super) fn following(&self, kind: DocumentKind) -> impl Iterator<Item = &Member> {
+        self.iter().filter(move |member| member.join.document == Some(kind))
+    }
+
+    pub(super) fn insert(&mut self, member: Member) {
+        self.0.insert(member.id(), Box::new(member));
+    }
+
+    pub(super) fn remove(&mut self, id: MemberId) -> Option<Box<Member>> {
+        self.0.remove(&id)
+    }
+}

@@ -1,0 +1,166 @@
+//! A room: one task that owns its members and its three lanes, and drains its queue in batches.
+
+mod document_lane;
+mod documents;
+mod event_lane;
+mod journal;
+mod life;
+mod mailbox;
+mod members;
+mod presence_lane;
+mod storage;
+#[cfg(test)]
+mod tests;
+mod work;
+
+use std::{mem, sync::Arc};
+
+use bytes::Bytes;
+use syncmux_bus::{Action, Join, Joined, Notice, Refusal, RoomName};
+
+use crate::{connection::Credit, document::MemberId, router::Router};
+use document_lane::{Content, Write};
+use documents::Documents;
+use event_lane::EventLane;
+pub(crate) use life::run;
+pub(crate) use mailbox::{Address, Letter, Mailbox, Request};
+use members::{Member, Members};
+use presence_lane::PresenceLane;
+
+struct Room {
+    name: RoomName,
+    router: Arc<Router>,
+    mailbox: Arc<Mailbox>,
+    members: Members,
+    /// Loaded for the first member that follows a document.
+    documents: Option<Documents>,
+    presence: PresenceLane,
+    events: EventLane,
+}
+
+/// Letters that are put off, so that writes with cursor moves between them make one import.
+#[derive(Default)]
+struct Run {
+    writes: Vec<Write>,
+    /// They go after the writes: a cursor may point into the text that was typed before it.
+    passing: Vec<(Address, Action, Credit)>,
+}
+
+impl Room {
+    async fn handle(&mut self, letters: Vec<Letter>) {
+        let mut run = Run::default();
+        for Letter { from, request, credit } in letters {
+            match request {
+                Request::Act(Action::Update(updates, receipt)) => {
+                    self.add_write(&mut run, from, Content::Updates(updates, receipt), credit)
+                        .await;
+                }
+                Request::Act(Action::Reconcile(message)) => {
+                    self.add_write(&mut run, from, Content::Message(message), credit).await;
+                }
+                Request::Act(Action::Sync(version)) => {
+                    self.finish(&mut run).await;
+                    if let Some(kind) = self.members.get(from.member).and_then(|m| m.join.document)
+                    {
+                        self.sync(&from, kind, &version).await;
+                    }
+                }
+                Request::Act(Action::Leave) => {
+                    self.finish(&mut run).await;
+                    self.remove(from.member);
+                }
+                Request::Act(action) => run.passing.push((from, action, credit)),
+                Request::Join(join) => {
+                    self.finish(&mut run).await;
+                    if let Err(refusal) = Box::pin(self.join(&from, join)).await {
+                        from.reply(Notice::Refused(refusal));
+                    }
+                }
+            }
+        }
+        self.finish(&mut run).await;
+    }
+
+    async fn add_write(&mut self, run: &mut Run, from: Address, content: Content, credit: Credit) {
+        let member = self.members.get_mut(from.member);
+        let Some((kind, member)) = member.and_then(|member| Some((member.join.document?, member)))
+        else {
+            return from.turn_away(content.receipt());
+        };
+        member.reconciles |= matches!(content, Content::Message(_));
+        let permission = member.permission;
+        if run.writes.last().is_some_and(|last| last.kind != kind) {
+            self.finish(run).await;
+        }
+        run.writes.push(Write { from, kind, permission, content, credit });
+    }
+
+    async fn finish(&mut self, run: &mut Run) {
+        if !run.writes.is_empty() {
+            self.write(mem::take(&mut run.writes)).await;
+        }
+        for (from, action, _credit) in run.passing.drain(..) {
+            let receipt = action.receipt();
+            if self.members.get(from.member).is_none() {
+                from.turn_away(receipt);
+            } else if let Err(refusal) = self.pass_on(from.member, action) {
+                from.reject(receipt, refusal);
+            } else if let Some(receipt) = receipt {
+                from.reply(Notice::Receipt(receipt));
+            }
+        }
+    }
+
+    /// A member's action on the presence lane or the event lane.
+    fn pass_on(&mut self, id: MemberId, action: Action) -> Result<(), Refusal> {
+        let Self { members, presence, events, router, .. } = self;
+        if let (Action::Watch(keys), Some(member)) = (&action, members.get_mut(id)) {
+            presence.watch(member, Arc::clone(keys));
+            return Ok(());
+        }
+        let member = members.get(id).expect("the caller has looked");
+        match action {
+            Action::Presence(state, _) => presence.post(member, &state, members)?,
+            Action::QueryPresence => presence.show(member),
+            Action::Publish(event) => {
+                events.publish(member, event, members, &router.config.limits)?
+            }
+            _ => return Err(Refusal::invalid("rooms do not serve this action")),
+        }
+        Ok(())
+    }
+
+    async fn join(&mut self, from: &Address, join: Box<Join>) -> Result<(), Refusal> {
+        let member = Member::new(from.clone(), join);
+        let mut version = Bytes::new();
+        if let Some(kind) = member.join.document {
+            self.load().await?;
+            version = self.document(kind)?.replica()?.version();
+        }
+        if let Some(kind) = member.join.presence {
+            self.presence.open(kind, &self.router.config.limits)?;
+        }
+        from.reply(Notice::Joined(Joined::new(member.permission, version)));
+        self.presence.show(&member);
+        self.members.insert(member);
+        Ok(())
+    }
+
+    fn remove(&mut self, id: MemberId) -> Option<Box<Member>> {
+        let member = self.members.remove(id)?;
+        if let Some(kind) = member.join.document.filter(|_| member.reconciles) {
+            self.converse(kind, |reconciler| reconciler.forget(id));
+        }
+        self.presence.leave(&member, &self.members);
+        Some(member)
+    }
+
+    fn evict_where(&mut self, is_chosen: impl Fn(&Member) -> bool, why: &Refusal) {
+        let chosen: Vec<_> = self.members.iter().filter(|m| is_chosen(m)).map(Member::id).collect();
+        for id in chosen {
+            if let Some(member) = self.remove(id) {
+                member.evict(why);
+            }
+        }
+    }
+}

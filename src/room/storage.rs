@@ -1,0 +1,108 @@
+//! A room's dealings with the store: loading, rebuilding, compacting, and losing a write.
+
+use std::sync::Arc;
+
+use syncmux_bus::{Cause, DocumentKind, Refusal};
+
+use super::{
+    Room,
+    documents::{Document, Documents},
+    members::Member,
+};
+
+/// A room that unloads with a log this long is compacted first, so that it loads quickly.
+const COMPACT_ON_UNLOAD: usize = 100;
+
+impl Room {
+    /// Reads the room from the store, unless that has been done.
+    pub(super) async fn load(&mut self) -> Result<(), Refusal> {
+        if self.documents.is_none() {
+            let loaded = self.router.store.load(&self.name).await.inspect_err(|error| {
+                tracing::error!(room = ?self.name, %error, "cannot load a room");
+            })?;
+            let (limits, mailbox) =
+                (self.router.config.limits.for_replicas(), Arc::clone(&self.mailbox));
+            tracing::debug!(room = ?self.name, "room loaded");
+            let _span = tracing::error_span!("load", room = ?self.name).entered();
+            self.documents = Some(Documents::open(loaded, limits, mailbox));
+        }
+        Ok(())
+    }
+
+    pub(super) fn document(&mut self, kind: DocumentKind) -> Result<&mut Document, Refusal> {
+        let unloaded = || Refusal::new(Cause::Unavailable, "the room has lost a write; rejoin");
+        Ok(self.documents.as_mut().ok_or_else(unloaded)?.get(kind))
+    }
+
+    /// Replaces a replica that may hold a part of a bad update by what the store has.
+    pub(super) async fn rebuild(&mut self, kind: DocumentKind) {
+        tracing::warn!(room = ?self.name, ?kind, "rebuilding a replica after a failed import");
+        if let Err(why) = Box::pin(self.reopen(kind)).await {
+            return self.forget_documents(&why).await;
+        }
+        let talking = self.members.following(kind).filter(|member| member.reconciles);
+        let talking: Vec<_> = talking.map(|member| (member.id(), member.permission)).collect();
+        self.converse(kind, |reconciler| {
+            talking
+                .into_iter()
+                .for_each(|(member, permission)| reconciler.resume(member, permission));
+        });
+    }
+
+    /// Sends what has been waiting for the disk, and keeps the log short.
+    pub(super) async fn tend_journal(&mut self) {
+        let Some(documents) = &mut self.documents else { return };
+        if let Err(error) = documents.journal.release() {
+            self.forget_documents(&error.into()).await;
+        } else if documents.is_due_for_compaction(self.router.config.store.compact_after) {
+            Box::pin(self.compact()).await;
+        } else if documents.journal.is_overfull() {
+            self.settle().await;
+        }
+    }
+
+    /// Gets ready to leave memory: whoever loads the room next must find all of it.
+    pub(super) async fn put_away(&mut self) {
+        let is_long = |documents: &Documents| documents.tail_updates() >= COMPACT_ON_UNLOAD;
+        if self.documents.as_ref().is_some_and(is_long) && !self.router.is_stopping() {
+            self.compact().await;
+        }
+        self.settle().await;
+    }
+
+    /// Drops the replicas, which hold updates that the store does not. Their members must join
+    /// again: only then does a client see what the gateway lacks, and send it.
+    pub(super) async fn forget_documents(&mut self, why: &Refusal) {
+        let Some(documents) = self.documents.take() else { return };
+        let mut journal = documents.close();
+        let _known_already = journal.settle().await;
+        journal.abandon(why);
+        self.evict_where(|member: &Member| member.join.document.is_some(), why);
+    }
+
+    async fn settle(&mut self) {
+        if let Some(documents) = &mut self.documents
+            && let Err(error) = documents.journal.settle().await
+        {
+            self.forget_documents(&error.into()).await;
+        }
+    }
+
+    async fn reopen(&mut self, kind: DocumentKind) -> Result<(), Refusal> {
+        let Some(documents) = &mut self.documents else { return Ok(()) };
+        documents.journal.settle().await?;
+        let loaded = self.router.store.load(&self.name).await?;
+        let _span = tracing::error_span!("rebuild", room = ?self.name).entered();
+        documents.reopen(kind, &loaded.snapshot, &loaded.tail);
+        documents.get(kind).replica().map(drop)
+    }
+
+    async fn compact(&mut self) {
+        self.settle().await;
+        let Some(documents) = &mut self.documents else { return };
+        match documents.compact().await {
+            Ok(()) => tracing::debug!(room = ?self.name, "room compacted"),
+            Err(why) => tracing::warn!(room = ?self.name, cause = ?why.detail, "kept a room's log"),
+        }
+    }
+}

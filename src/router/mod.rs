@@ -1,0 +1,60 @@
+//! Names to rooms. A room is started by its first join and forgotten when it unloads.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+use dashmap::DashMap;
+use syncmux_bus::RoomName;
+use tokio_util::task::TaskTracker;
+
+use crate::{
+    config::Config,
+    room::{self, Letter, Mailbox},
+    store::Store,
+};
+
+pub(crate) struct Router {
+    pub(crate) config: Arc<Config>,
+    pub(crate) store: Arc<dyn Store>,
+    rooms: DashMap<RoomName, Arc<Mailbox>>,
+    tasks: TaskTracker,
+    stopping: AtomicBool,
+}
+
+impl Router {
+    pub(crate) fn new(config: Arc<Config>, store: Arc<dyn Store>) -> Arc<Self> {
+        let (rooms, tasks, stopping) = Default::default();
+        Arc::new(Self { config, store, rooms, tasks, stopping })
+    }
+
+    /// Posts a letter to the room called `name`, and returns the mailbox for the ones after it.
+    pub(crate) fn deliver(self: &Arc<Self>, name: RoomName, letter: Letter) -> Arc<Mailbox> {
+        // The entry stays locked while the letter is posted, so the room cannot retire in between.
+        let mailbox = self.rooms.entry(name.clone()).or_insert_with(|| {
+            let mailbox = Arc::<Mailbox>::default();
+            self.tasks.spawn(room::run(name, Arc::clone(&mailbox), Arc::clone(self)));
+            mailbox
+        });
+        mailbox.post(letter);
+        Arc::clone(&mailbox)
+    }
+
+    /// Forgets a room, unless a letter has come for it. So a name never has two owners at once.
+    pub(crate) fn retire(&self, name: &RoomName) -> bool {
+        self.rooms.remove_if(name, |_, mailbox| mailbox.close_if_empty()).is_some()
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::SeqCst)
+    }
+
+    /// Returns once every room has lost its members and has its updates on disk.
+    pub(crate) async fn stop(&self) {
+        self.stopping.store(true, Ordering::SeqCst);
+        self.rooms.iter().for_each(|mailbox| mailbox.wake());
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}
