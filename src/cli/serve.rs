@@ -1,0 +1,118 @@
+//! `syncmux serve`.
+
+use std::{
+    io::{self, Write},
+    net::SocketAddr,
+    path::PathBuf,
+    sync::Arc,
+};
+
+use tracing::{Level, level_filters::LevelFilter};
+use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+
+use super::signals;
+use crate::{
+    config::{self, Config, ConfigError},
+    front_ends,
+    gateway::Gateway,
+    store::{EmbeddedStore, OpenError, Store},
+    transport::tcp,
+};
+
+/// The CRDT libraries recurse on nested data, and an overflow cannot be caught. Only the pages
+/// that are touched cost memory.
+const STACK_BYTES: usize = 16 << 20;
+
+/// Flags beat `SYNCMUX_*` variables, which beat the config file.
+#[derive(clap::Args)]
+pub(super) struct Serve {
+    /// The loopback address and port to serve [default: 127.0.0.1:8787]
+    #[arg(long, env = "SYNCMUX_LISTEN", value_name = "ADDR", value_parser = config::parse_address)]
+    listen: Option<SocketAddr>,
+    /// The directory that holds the documents [default: ./syncmux-data]
+    #[arg(long, env = "SYNCMUX_DATA", value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// A TOML file of settings
+    #[arg(long, env = "SYNCMUX_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// How much to log: off, error, warn, info, debug or trace [default: info]
+    #[arg(long, env = "SYNCMUX_LOG", value_name = "LEVEL", value_parser = config::parse_level)]
+    log: Option<LevelFilter>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ServeError {
+    #[error("cannot read the config {0:?}: {1}")]
+    Config(PathBuf, Box<ConfigError>),
+    #[error("will not listen on {0}: without access control only loopback addresses are served")]
+    NotLoopback(SocketAddr),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, io::Error),
+    #[error("cannot open the data directory {0:?}: {1}")]
+    Data(PathBuf, OpenError),
+    #[error("cannot start: {0}")]
+    Start(#[from] io::Error),
+}
+
+impl Serve {
+    pub(super) fn run(self) -> Result<(), ServeError> {
+        let config = self.into_config()?;
+        if !config.listen.ip().to_canonical().is_loopback() {
+            return Err(ServeError::NotLoopback(config.listen));
+        }
+        start_logging(config.log);
+        let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        runtime.enable_all().thread_stack_size(STACK_BYTES).build()?.block_on(serve(config))
+    }
+
+    fn into_config(self) -> Result<Config, ServeError> {
+        let read =
+            |path: PathBuf| Config::read(&path).map_err(|e| ServeError::Config(path, e.into()));
+        let file = self.config.map(read).transpose()?.unwrap_or_default();
+        Ok(Config {
+            listen: self.listen.unwrap_or(file.listen),
+            data: self.data.unwrap_or(file.data),
+            log: self.log.unwrap_or(file.log),
+            ..file
+        })
+    }
+}
+
+async fn serve(config: Config) -> Result<(), ServeError> {
+    let stop_requested = signals::stop_requested()?;
+    let store = EmbeddedStore::open(&config.data);
+    let store: Arc<dyn Store> =
+        Arc::new(store.map_err(|e| ServeError::Data(config.data.clone(), e))?);
+    let listener = tcp::bind(config.listen).map_err(|e| ServeError::Listen(config.listen, e))?;
+    // Nobody reading the addresses is no reason to stop serving them.
+    let _ = io::stdout().write_all(banner(listener.local_addr()?).as_bytes());
+
+    let gateway = Gateway::new(config, store);
+    tokio::select! {
+        never = tcp::listen(listener, Arc::clone(&gateway)) => match never {},
+        () = stop_requested => tracing::info!("stopping"),
+    }
+    gateway.stop().await;
+    Ok(())
+}
+
+fn banner(address: SocketAddr) -> String {
+    let line = |end| {
+        format!("  {2:<16} ws://{0}{1}\n", address, front_ends::shown_path(end), end.client())
+    };
+    format!("syncmux listening on {address}\n{}", front_ends::all().map(line).collect::<String>())
+}
+
+/// Libraries report every bad input at length, so they are heard only at `trace`.
+fn start_logging(level: LevelFilter) {
+    let libraries = if level == Level::TRACE { LevelFilter::INFO } else { LevelFilter::OFF };
+    let filter = Targets::new().with_default(libraries).with_target("syncmux", level);
+    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
+    // A log on the disk that is full must not take the gateway down.
+    tracing_subscriber::registry().with(filter).with(lines.log_internal_errors(false)).init();
+    // Panics are caught, and their messages can quote users' text.
+    std::panic::set_hook(Box::new(|panic| {
+        let place = panic.location().map(ToString::to_string);
+        tracing::error!(cause = ?panic.payload_as_str().unwrap_or_default(), place, "panic");
+    }));
+}

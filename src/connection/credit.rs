@@ -1,0 +1,81 @@
+//! Back-pressure from rooms to one connection: it is not read while too much of what it sent is
+//! still waiting in a room's queue or for the disk.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering},
+};
+
+use bytes::Bytes;
+use syncmux_bus::Action;
+
+use super::Outbox;
+
+/// Thousands of keystrokes, so that batches stay large. One message of any size always gets in.
+const IN_FLIGHT_BYTES: usize = 2 << 20;
+
+/// What a queued command costs besides its payload.
+const COMMAND_BYTES: usize = 256;
+
+/// What one connection has in flight.
+pub(super) struct Account {
+    bytes: AtomicUsize,
+    broadcasts: AtomicUsize,
+    outbox: Arc<Outbox>,
+}
+
+/// One command's share. Dropping it says that the command has been dealt with.
+pub(crate) struct Credit {
+    account: Arc<Account>,
+    bytes: usize,
+    is_broadcast: bool,
+}
+
+impl Account {
+    pub(super) fn new(outbox: Arc<Outbox>) -> Arc<Self> {
+        Arc::new(Self { bytes: AtomicUsize::new(0), broadcasts: AtomicUsize::new(0), outbox })
+    }
+
+    pub(super) fn may_read(&self) -> bool {
+        self.bytes.load(Ordering::Acquire) < IN_FLIGHT_BYTES
+    }
+
+    pub(super) fn has_broadcasts(&self) -> bool {
+        self.broadcasts.load(Ordering::Acquire) > 0
+    }
+
+    pub(super) fn charge_bytes(self: &Arc<Self>, payload: usize) -> Credit {
+        let bytes = COMMAND_BYTES + payload;
+        self.bytes.fetch_add(bytes, Ordering::AcqRel);
+        Credit { account: Arc::clone(self), bytes, is_broadcast: false }
+    }
+
+    pub(super) fn charge(self: &Arc<Self>, action: &Action) -> Credit {
+        let mut credit = self.charge_bytes(match action {
+            Action::Update(updates, _) => {
+                updates.iter().map(|update| size_of::<Bytes>() + update.len()).sum()
+            }
+            Action::Sync(bytes) | Action::Reconcile(bytes) => bytes.len(),
+            Action::Presence(presence, _) => presence.data.len(),
+            Action::Publish(broadcast) => broadcast.data.len(),
+            _ => 0,
+        });
+        if matches!(action, Action::Publish(_)) {
+            credit.is_broadcast = true;
+            self.broadcasts.fetch_add(1, Ordering::AcqRel);
+        }
+        credit
+    }
+}
+
+impl Drop for Credit {
+    fn drop(&mut self) {
+        let account = &self.account;
+        let before = account.bytes.fetch_sub(self.bytes, Ordering::AcqRel);
+        let reopened = before >= IN_FLIGHT_BYTES && before - self.bytes < IN_FLIGHT_BYTES;
+        let was_last = self.is_broadcast && account.broadcasts.fetch_sub(1, Ordering::AcqRel) == 1;
+        if reopened || was_last {
+            account.outbox.wake();
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Runs one session on one link: frames in, commands out; events in, frames out.
+
+use std::{
+    future::poll_fn,
+    pin::{Pin, pin},
+    sync::Arc,
+    task::{self, Poll},
+    time::Instant,
+};
+
+use syncmux_bus::{Close, Context, Session};
+use tokio::time::{Sleep, sleep_until};
+
+use super::{Outbox, Seats};
+use crate::transport::{Ended, Link};
+
+/// How many frames are read before other tasks get a turn.
+const FRAMES_PER_TURN: usize = 256;
+
+/// How many answers a peer may leave unread before it is not read either. These are the small
+/// ones that a session gives without asking a room, such as a pong.
+const UNREAD_ANSWERS: usize = 1024;
+
+/// A queue that has grown past this many entries gives its memory back once it is empty.
+const IDLE_CAPACITY: usize = 16;
+
+pub(super) struct Driver<'a, L> {
+    pub(super) link: &'a mut L,
+    pub(super) session: Box<dyn Session>,
+    pub(super) cx: &'a mut Context,
+    pub(super) seats: Seats,
+    pub(super) outbox: Arc<Outbox>,
+    /// Frames that reading has queued since the link was last drained.
+    pub(super) answers: usize,
+}
+
+impl<L: Link> Driver<'_, L> {
+    /// Returns the close that the peer is owed, if it is still there to hear one.
+    pub(super) async fn run(mut self) -> Option<Close> {
+        let mut timer = pin!(sleep_until(self.cx.now.into()));
+        let Ended(close) = poll_fn(|task| match self.turn(task, timer.as_mut()) {
+            Ok(()) => Poll::Pending,
+            Err(ended) => Poll::Ready(ended),
+        })
+        .await;
+        self.cx.commands.drain(..).for_each(|command| self.seats.run(command));
+        close
+    }
+
+    /// Does all that can be done now, and arranges to be woken for the rest.
+    fn turn(&mut self, task: &mut task::Context<'_>, timer: Pin<&mut Sleep>) -> Result<(), Ended> {
+        self.outbox.register(task);
+        self.cx.now = Instant::now();
+        if let Some(close) = self.outbox.closed() {
+            return Err(Ended(Some(close)));
+        }
+        if self.session.deadline().is_some_and(|deadline| deadline <= self.cx.now) {
+            self.session.handle_timeout(self.cx);
+        }
+        self.forward()?;
+        let paused = self.read(task)?;
+        self.write(task)?;
+        if paused && self.may_read() {
+            task.waker().wake_by_ref();
+        }
+        self.arm(task, timer);
+        Ok(())
+    }
+
+    /// Returns whether it stopped with frames perhaps left to read.
+    fn read(&mut self, task: &mut task::Context<'_>) -> Result<bool, Ended> {
+        for _ in 0..FRAMES_PER_TURN {
+            if !self.may_read() {
+                break;
+            }
+            let Poll::Ready(frame) = self.link.poll_recv(task)? else { return Ok(false) };
+            let queued = self.cx.frames.len();
+            self.session.handle_frame(frame, self.cx);
+            self.answers += self.cx.frames.len() - queued;
+            self.forward()?;
+        }
+        Ok(true)
+    }
+
+    fn may_read(&self) -> bool {
+        self.seats.may_read() && self.cx.commands.is_empty() && self.answers < UNREAD_ANSWERS
+    }
+
+    /// Events stay in the outbox while the link is busy: there they are counted and coalesced.
+    fn write(&mut self, task: &mut task::Context<'_>) -> Result<(), Ended> {
+        if self.link.poll_send(task, &mut self.cx.frames)?.is_pending() {
+            return Ok(());
+        }
+        self.answers = 0;
+        for event in self.outbox.take() {
+            self.seats.observe(&event);
+            self.session.handle_event(event, self.cx);
+            self.forward()?;
+        }
+        if self.link.poll_send(task, &mut self.cx.frames)?.is_ready() {
+            self.cx.frames.shrink_to(IDLE_CAPACITY);
+        }
+        Ok(())
+    }
+
+    /// Passes on what the session has asked for.
+    fn forward(&mut self) -> Result<(), Ended> {
+        self.seats.dispatch(&mut self.cx.commands);
+        self.cx.close.take().map_or(Ok(()), |close| Err(Ended(Some(close))))
+    }
+
+    /// A deadline that moves later, as most do with every frame, leaves the timer alone: it fires
+    /// early once, which costs less than moving it each time.
+    fn arm(&self, task: &mut task::Context<'_>, mut timer: Pin<&mut Sleep>) {
+        let Some(deadline) = self.session.deadline() else { return };
+        let armed = timer.deadline().into_std();
+        if deadline < armed || armed <= self.cx.now {
+            timer.as_mut().reset(deadline.into());
+        }
+        if timer.poll(task).is_ready() {
+            task.waker().wake_by_ref();
+        }
+    }
+}

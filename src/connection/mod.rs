@@ -1,0 +1,84 @@
+//! One peer's connection: any front-end on any transport.
+
+mod credit;
+mod driver;
+mod outbox;
+mod registry;
+mod seats;
+
+use std::{future::poll_fn, sync::Arc, task::Poll, time::Instant};
+
+use syncmux_bus::{Close, Context, Frame, FrontEnd};
+use tokio::time::timeout;
+
+use crate::{
+    front_ends::{self, Target},
+    gateway::Gateway,
+    transport::{Ended, Link},
+};
+pub(crate) use credit::Credit;
+use driver::Driver;
+pub(crate) use outbox::{Delivery, Outbox, Slot, size_of_notice};
+pub(crate) use registry::Registry;
+pub(crate) use seats::Seats;
+
+/// Serves a link until either side ends it.
+pub(crate) async fn serve(gateway: Arc<Gateway>, target: Target, mut link: impl Link) {
+    let mut cx = Context::new(Instant::now());
+    let close = converse(&gateway, target, &mut link, &mut cx).await;
+    tracing::debug!(?close, "connection ended");
+
+    // Boxed, so that a connection does not carry this state for all of its life.
+    let farewell = Box::pin(link.close(cx.frames, close));
+    if timeout(gateway.config.limits.silence_time, farewell).await.is_err() {
+        tracing::debug!("the peer did not take its last frames");
+    }
+}
+
+async fn converse(
+    gateway: &Arc<Gateway>,
+    target: Target,
+    link: &mut impl Link,
+    cx: &mut Context,
+) -> Option<Close> {
+    let outbox = Arc::new(Outbox::new(&gateway.config.limits));
+    let _registration = gateway.connections.register(&outbox);
+    let (front_end, first) = match target.front_end {
+        Some(front_end) => (front_end, None),
+        None => match Box::pin(recognise(gateway, link, &outbox)).await {
+            Ok((front_end, first)) => (front_end, Some(first)),
+            Err(Ended(close)) => return close,
+        },
+    };
+
+    cx.now = Instant::now();
+    let mut session = front_end.open(&gateway.opening(target.room), cx);
+    if let Some(first) = first {
+        session.handle_frame(first, cx);
+    }
+    let seats = Seats::new(Arc::clone(gateway), front_end.name(), Arc::clone(&outbox));
+    Driver { link, session, cx, seats, outbox, answers: 0 }.run().await
+}
+
+/// Tells the protocol of a connection to `/` by its first frame.
+async fn recognise(
+    gateway: &Gateway,
+    link: &mut impl Link,
+    outbox: &Outbox,
+) -> Result<(&'static dyn FrontEnd, Frame), Ended> {
+    let first = poll_fn(|task| {
+        outbox.register(task);
+        match outbox.closed() {
+            Some(close) => Poll::Ready(Err(Ended(Some(close)))),
+            None => link.poll_recv(task),
+        }
+    });
+    let late = |_| Ended::with(Close::GOING_AWAY, "no first frame within limits.handshake_time");
+    let first = timeout(gateway.config.limits.handshake_time, first).await.map_err(late)??;
+    match front_ends::recognise(&first) {
+        Some(front_end) => Ok((front_end, first)),
+        None => {
+            Err(Ended::with(Close::PROTOCOL_ERROR, "the first frame is of no protocol served at /"))
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! HTTP: WebSocket upgrades, and the routes for operators.
+
+use std::{convert::Infallible, sync::Arc};
+
+use axum::{
+    Router,
+    extract::State,
+    http::{Request, StatusCode, header},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use hyper::{body::Incoming, service::Service};
+use hyper_util::service::TowerToHyperService;
+
+use crate::{
+    connection, front_ends,
+    gateway::Gateway,
+    transport::{WebSocket, accept_websocket},
+};
+
+#[derive(Clone)]
+pub(crate) struct Http {
+    gateway: Arc<Gateway>,
+    routes: TowerToHyperService<Router>,
+}
+
+impl Http {
+    pub(crate) fn new(gateway: Arc<Gateway>) -> Self {
+        let routes = Router::new()
+            .route("/healthz", get(async || "ok\n"))
+            .route("/readyz", get(readiness))
+            .fallback(not_a_route)
+            .with_state(Arc::clone(&gateway));
+        Self { gateway, routes: TowerToHyperService::new(routes) }
+    }
+
+    pub(crate) async fn respond(&self, request: Request<Incoming>) -> Result<Response, Infallible> {
+        let origin = request.headers().get(header::ORIGIN).map(|origin| origin.as_bytes());
+        if let Err(refusal) = self.gateway.admit_origin(origin) {
+            return Ok((StatusCode::FORBIDDEN, format!("{refusal}\n")).into_response());
+        }
+        let upgrade = request.headers().get(header::UPGRADE);
+        if upgrade.is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket")) {
+            return Ok(self.upgrade(request));
+        }
+        self.routes.call(request).await
+    }
+
+    fn upgrade(&self, request: Request<Incoming>) -> Response {
+        let Some(target) = front_ends::resolve(request.uri().path()) else {
+            return (StatusCode::NOT_FOUND, served_paths()).into_response();
+        };
+        let response = match accept_websocket(&request) {
+            Ok(response) => response,
+            Err(error) => return (StatusCode::BAD_REQUEST, format!("{error}\n")).into_response(),
+        };
+        let (gateway, upgraded) = (Arc::clone(&self.gateway), hyper::upgrade::on(request));
+        self.gateway.tasks.spawn(async move {
+            let Ok(upgraded) = upgraded.await else { return };
+            let link = WebSocket::new(upgraded, &gateway.config.limits).await;
+            connection::serve(gateway, target, link).await;
+        });
+        response
+    }
+}
+
+async fn readiness(State(gateway): State<Arc<Gateway>>) -> (StatusCode, String) {
+    match gateway.store.health() {
+        Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
+        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
+    }
+}
+
+async fn not_a_route(uri: axum::http::Uri) -> Response {
+    if front_ends::resolve(uri.path()).is_none() {
+        return (StatusCode::NOT_FOUND, served_paths()).into_response();
+    }
+    (StatusCode::UPGRADE_REQUIRED, [(header::UPGRADE, "websocket")], served_paths()).into_response()
+}
+
+fn served_paths() -> String {
+    let line = |end| format!("  {:<14} {}\n", front_ends::shown_path(end), end.client());
+    format!(
+        "syncmux serves WebSocket clients at:\n{}",
+        front_ends::all().map(line).collect::<String>()
+    )
+}

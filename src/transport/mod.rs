@@ -1,0 +1,41 @@
+//! Turns each kind of socket into one thing, a [`Link`]. Nothing here knows a sync protocol.
+
+mod activity;
+pub(crate) mod tcp;
+mod websocket;
+
+use std::{
+    collections::VecDeque,
+    task::{Context, Poll},
+};
+
+use syncmux_bus::{Close, Frame};
+
+pub(crate) use websocket::{WebSocket, accept_websocket};
+
+/// Ordered frames to and from one peer. A link notices by itself when its peer has gone silent.
+pub(crate) trait Link: Send + 'static {
+    fn poll_recv(&mut self, task: &mut Context<'_>) -> Poll<Result<Frame, Ended>>;
+
+    /// Takes frames from the front of `frames`, in as few writes as it can. It is ready once all
+    /// of them have left the process.
+    fn poll_send(
+        &mut self,
+        task: &mut Context<'_>,
+        frames: &mut VecDeque<Frame>,
+    ) -> Poll<Result<(), Ended>>;
+
+    /// Sends the `last` frames and the `close`, if one is owed, and hangs up. It waits for the
+    /// peer to take them, so the caller sets a deadline.
+    fn close(self, last: VecDeque<Frame>, close: Option<Close>) -> impl Future<Output = ()> + Send;
+}
+
+/// The connection is over. This is the close that the peer is owed, if it is there to hear one.
+#[derive(Debug)]
+pub(crate) struct Ended(pub(crate) Option<Close>);
+
+impl Ended {
+    pub(crate) fn with(code: u16, reason: impl Into<String>) -> Self {
+        Self(Some(Close::new(code, reason)))
+    }
+}
