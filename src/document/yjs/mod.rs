@@ -1,0 +1,123 @@
+//! The replica of a Yjs document.
+//!
+//! An update is checked byte by byte ([`decode`]), sorted into what is known, ready, early or
+//! unsound ([`gate`]), and only then given to yrs ([`engine`]). What is stored and relayed is its new
+//! part, written afresh around the author's own content.
+
+mod block;
+mod decode;
+mod engine;
+mod gate;
+mod ids;
+mod outline;
+mod queue;
+mod seal;
+mod update;
+mod value;
+
+#[cfg(test)]
+mod fixtures;
+#[cfg(test)]
+mod hostile_tests;
+#[cfg(test)]
+mod random_tests;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use syncmux_bus::{Cause, Refusal};
+
+use self::{
+    engine::Engine,
+    gate::Gate,
+    update::{Dialect, Update, Version},
+};
+use super::{ImportError, Limits, Replica};
+
+/// How long yrs may work on one import. Placing or cutting a block can cost a walk of its whole
+/// list, so a crafted megabyte would take minutes, and only the time tells it from a real one.
+const TIME_LIMIT: Duration = Duration::from_secs(30);
+
+struct YjsReplica {
+    gate: Gate,
+    engine: Engine,
+    limits: Limits,
+    time_limit: Duration,
+}
+
+pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>, Refusal> {
+    Ok(Box::new(YjsReplica::load(stored, limits)?))
+}
+
+impl YjsReplica {
+    fn load(stored: &[Bytes], limits: Limits) -> Result<Self, Refusal> {
+        let (mut gate, mut engine) = (Gate::default(), Engine::new());
+        let mut batch = gate.batch(None);
+        for update in stored {
+            decode::update(update).and_then(|update| batch.pass(update)).map_err(damaged)?;
+        }
+        engine.apply(batch.finish(), &mut gate.deleted, Duration::MAX).map_err(damaged)?;
+        Ok(Self { gate, engine, limits, time_limit: TIME_LIMIT })
+    }
+
+    /// Gives `read` all that `version` lacks, whether it is applied or waiting.
+    fn diff<T>(&self, version: &Version, read: impl FnOnce(Update) -> T) -> Result<T, Refusal> {
+        let complete = |mut update: Update| {
+            self.gate.add_waiting(&mut update, version);
+            read(update)
+        };
+        self.engine.diff(version, complete).map_err(damaged)
+    }
+
+    fn fingerprint(&self) -> Result<(Bytes, blake3::Hash), Refusal> {
+        Ok((self.version(), self.diff(&Version::new(), |update| update.fingerprint())?))
+    }
+}
+
+impl Replica for YjsReplica {
+    fn import(&mut self, updates: &[Bytes]) -> Result<Vec<Option<Bytes>>, ImportError> {
+        updates.iter().try_for_each(|update| decode::screen(update, self.limits))?;
+        let mut batch = self.gate.batch(Some(self.limits));
+        let mut news = Vec::with_capacity(updates.len());
+        for update in updates {
+            match decode::update(update).and_then(|update| batch.pass(update)) {
+                Ok(new) => news.push(encode(new)),
+                Err(refusal) => return Err(batch.refuse(refusal)),
+            }
+        }
+        let applied = self.engine.apply(batch.finish(), &mut self.gate.deleted, self.time_limit);
+        applied.map(|()| news).map_err(ImportError::Tainted)
+    }
+
+    fn version(&self) -> Bytes {
+        update::encode_version(self.gate.outline.version()).into()
+    }
+
+    /// At most one update, since y-websocket answers a request with one message.
+    fn since(&mut self, version: &[u8]) -> Result<Vec<Bytes>, Refusal> {
+        let version =
+            decode::version(version, |client| self.gate.knows(client)).map_err(|why| {
+                let detail = format_args!("the state vector cannot be read: {why}");
+                Refusal::new(Cause::UnknownVersion(self.version()), detail)
+            })?;
+        Ok(Vec::from_iter(self.diff(&version, encode)?))
+    }
+
+    fn snapshot(&mut self) -> Result<Vec<Bytes>, Refusal> {
+        let snapshot = self.since(&[])?;
+        if Self::load(&snapshot, self.limits)?.fingerprint()? != self.fingerprint()? {
+            return Err(Refusal::new(Cause::Damaged, "the snapshot loads as another document"));
+        }
+        Ok(snapshot)
+    }
+}
+
+fn encode(update: Update) -> Option<Bytes> {
+    (!update.is_empty()).then(|| update.encode(Dialect::Yjs).into())
+}
+
+fn damaged(refusal: Refusal) -> Refusal {
+    Refusal::new(Cause::Damaged, format_args!("the Yjs document is damaged: {refusal}"))
+}
