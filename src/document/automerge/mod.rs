@@ -1,0 +1,113 @@
+//! Automerge documents. An update is any run of chunks, and a version is the heads end to end.
+//!
+//! An update passes three screens before the library applies it: [`budget`] bounds what it expands
+//! to, [`operations`] checks how each change is written, and [`ledger`] checks that it fits.
+
+mod budget;
+mod chunk;
+mod columns;
+mod dialogue;
+#[cfg(test)]
+mod dialogue_tests;
+#[cfg(test)]
+mod fixtures;
+mod history;
+#[cfg(test)]
+mod hostile_tests;
+mod ledger;
+mod message;
+#[cfg(test)]
+mod mutation_tests;
+mod operations;
+mod outline;
+#[cfg(test)]
+mod tests;
+mod waiting;
+
+use automerge::{Change, ChangeHash, TextEncoding};
+use bytes::Bytes;
+use syncmux_bus::{Cause, Permission, Refusal};
+
+use self::{dialogue::Dialogues, history::History};
+use super::{ImportError, Limits, MemberId, Reconciler, Replica, Reply};
+
+/// JavaScript's unit. The library's default depends on its features.
+const TEXT_ENCODING: TextEncoding = TextEncoding::Utf16CodeUnit;
+
+struct AutomergeReplica {
+    history: History,
+    dialogues: Dialogues,
+    limits: Limits,
+}
+
+pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>, Refusal> {
+    let history = History::open(stored)?;
+    Ok(Box::new(AutomergeReplica { history, dialogues: Dialogues::default(), limits }))
+}
+
+impl Replica for AutomergeReplica {
+    fn import(&mut self, updates: &[Bytes]) -> Result<Vec<Option<Bytes>>, ImportError> {
+        self.history.import(updates, self.limits, |changes| self.dialogues.note_applied(changes))
+    }
+
+    fn version(&self) -> Bytes {
+        self.history.document.get_heads().iter().flat_map(|head| head.0).collect()
+    }
+
+    fn since(&mut self, version: &[u8]) -> Result<Vec<Bytes>, Refusal> {
+        let (heads, []) = version.as_chunks() else {
+            let cause = Cause::UnknownVersion(self.version());
+            return Err(Refusal::new(cause, "a version is made of 32-byte heads"));
+        };
+        let History { document, ledger, waiting } = &self.history;
+        let mut heads: Vec<_> = heads.iter().copied().map(ChangeHash).collect();
+        heads.retain(|head| ledger.contains(head));
+        let lacked = match heads.is_empty() && !ledger.is_empty() {
+            true => document.save(),
+            false => document.save_after(&heads),
+        };
+        Ok(updates(lacked.into(), waiting.changes()))
+    }
+
+    fn snapshot(&mut self) -> Result<Vec<Bytes>, Refusal> {
+        Ok(updates(self.history.save()?, self.history.waiting.changes()))
+    }
+
+    fn reconciler(&mut self) -> Option<&mut dyn Reconciler> {
+        Some(self)
+    }
+}
+
+impl Reconciler for AutomergeReplica {
+    fn updates_in(&self, message: &Bytes) -> Result<Vec<Bytes>, Refusal> {
+        message::read(message).map(|(_, updates)| updates)
+    }
+
+    fn hear(
+        &mut self,
+        member: MemberId,
+        permission: Permission,
+        message: &Bytes,
+    ) -> Result<(), Refusal> {
+        let (status, _) = message::read(message)?;
+        self.dialogues.hear(&mut self.history, member, permission, status)
+    }
+
+    fn resume(&mut self, member: MemberId, permission: Permission) {
+        self.dialogues.resume(member, permission);
+    }
+
+    fn forget(&mut self, member: MemberId) {
+        self.dialogues.forget(member);
+    }
+
+    fn poll(&mut self) -> Vec<(MemberId, Reply)> {
+        self.dialogues.poll(&self.history)
+    }
+}
+
+/// `applied` and then the waiting changes, each as one update unless it is empty.
+fn updates<'a>(applied: Bytes, waiting: impl Iterator<Item = &'a Change>) -> Vec<Bytes> {
+    let waiting = waiting.flat_map(Change::raw_bytes).copied().collect();
+    [applied, waiting].into_iter().filter(|update| !update.is_empty()).collect()
+}
