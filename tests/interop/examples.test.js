@@ -41,6 +41,15 @@ for (const Client of CLIENTS) {
     await second.printed(/^A later line 😀$/);
     assert.deepEqual([...first.stderr, ...second.stderr], []);
   });
+
+  test(`${path}: waits for a gateway that is not up yet`, async (t) => {
+    const gateway = await startGateway(t);
+    await gateway.stop();
+    const example = runScript(t, path, gateway.url);
+    await example.printed(/^Connecting to /);
+    await gateway.start();
+    await example.printed(greetingOf(example));
+  });
 }
 
 function replay(t, trace) {
