@@ -1,2 +1,19 @@
-//! x
-fn main(){}
+//! syncmux: one relay gateway for unlike sync clients. `docs/architecture.md` is the map.
+
+mod access;
+mod cli;
+mod config;
+mod connection;
+mod document;
+mod front_ends;
+mod gateway;
+mod http;
+mod presence;
+mod room;
+mod router;
+mod store;
+mod transport;
+
+fn main() -> std::process::ExitCode {
+    cli::run()
+}
