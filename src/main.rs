@@ -1,6 +1,7 @@
 //! syncmux: one relay gateway for unlike sync clients. `docs/architecture.md` is the map.
 
 mod access;
+mod bridge;
 mod cli;
 mod config;
 mod connection;

@@ -12,7 +12,7 @@ use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::Subscriber
 
 use super::signals;
 use crate::{
-    config::{self, Config, ConfigError},
+    config::{self, Bridge, Config, ConfigError, Pattern},
     front_ends,
     gateway::Gateway,
     store::{EmbeddedStore, OpenError, Store},
@@ -35,6 +35,9 @@ pub(super) struct Serve {
     /// A TOML file of settings
     #[arg(long, env = "SYNCMUX_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Let protocols meet in the rooms that match, where `*` is any text; adds to the file's rules
+    #[arg(long, env = "SYNCMUX_BRIDGE", value_name = "PATTERN")]
+    bridge: Vec<Pattern>,
     /// How much to log: off, error, warn, info, debug or trace [default: info]
     #[arg(long, env = "SYNCMUX_LOG", value_name = "LEVEL", value_parser = config::parse_level)]
     log: Option<LevelFilter>,
@@ -73,6 +76,11 @@ impl Serve {
             listen: self.listen.unwrap_or(file.listen),
             data: self.data.unwrap_or(file.data),
             log: self.log.unwrap_or(file.log),
+            bridges: file
+                .bridges
+                .into_iter()
+                .chain(self.bridge.into_iter().map(Bridge::new))
+                .collect(),
             ..file
         })
     }

@@ -1,16 +1,21 @@
 //! The operator's settings. `docs/configuration.md` describes every key.
 
+mod bridge;
 mod file;
 mod limits;
+mod pattern;
 mod values;
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use serde::Deserialize;
+use syncmux_bus::RoomName;
 use tracing::level_filters::LevelFilter;
 
+pub(crate) use bridge::{Bridge, PresenceShape};
 pub(crate) use file::ConfigError;
 pub(crate) use limits::Limits;
+pub(crate) use pattern::Pattern;
 pub(crate) use values::{parse_address, parse_level};
 
 #[derive(Debug, PartialEq, Deserialize)]
@@ -25,6 +30,15 @@ pub(crate) struct Config {
     pub(crate) origins: Vec<String>,
     pub(crate) store: StoreConfig,
     pub(crate) limits: Limits,
+    #[serde(rename = "bridge")]
+    pub(crate) bridges: Vec<Bridge>,
+}
+
+impl Config {
+    /// The first bridge rule that matches the room, if it is bridged.
+    pub(crate) fn bridge(&self, room: &RoomName) -> Option<&Bridge> {
+        self.bridges.iter().find(|bridge| bridge.rooms.matches(room.as_str()))
+    }
 }
 
 impl Default for Config {
@@ -36,6 +50,7 @@ impl Default for Config {
             origins: Vec::new(),
             store: StoreConfig::default(),
             limits: Limits::default(),
+            bridges: Vec::new(),
         }
     }
 }

@@ -55,7 +55,7 @@ impl Account {
             Action::Update(updates, _) => {
                 updates.iter().map(|update| size_of::<Bytes>() + update.len()).sum()
             }
-            Action::Sync(bytes) | Action::Reconcile(bytes) => bytes.len(),
+            Action::Sync(bytes) | Action::Reconcile(bytes) | Action::Emit(bytes) => bytes.len(),
             Action::Presence(presence, _) => presence.data.len(),
             Action::Publish(broadcast) => broadcast.data.len(),
             _ => 0,

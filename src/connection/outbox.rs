@@ -1,7 +1,12 @@
 //! The queue from rooms to one connection. A room never waits for it: a peer that falls too far
 //! behind is closed, and presence is coalesced.
 
-use std::{collections::HashMap, mem, task::Context};
+use std::{
+    collections::HashMap,
+    mem,
+    sync::atomic::{AtomicU64, Ordering},
+    task::Context,
+};
 
 use bytes::Bytes;
 use futures_util::task::AtomicWaker;
@@ -31,9 +36,16 @@ pub(crate) enum Delivery {
     Latest(Slot),
 }
 
-/// Stands for one presence key of a room.
+/// Stands for one presence key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Slot(pub(crate) u64);
+pub(crate) struct Slot(u64);
+
+impl Slot {
+    pub(crate) fn unique() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
 
 #[derive(Default)]
 struct Queue {
@@ -149,6 +161,12 @@ pub(crate) fn size_of_notice(notice: &Notice) -> usize {
         Notice::Reconcile(message) => message.len(),
         Notice::Presence(presence) => presence.data.len(),
         Notice::Broadcast(broadcast) => broadcast.data.len(),
+        Notice::Roster(peers) => peers
+            .iter()
+            .map(|(id, state)| EVENT_BYTES + id.len() + state.as_ref().map_or(0, Bytes::len))
+            .sum(),
+        Notice::Arrived(id) => id.len(),
+        Notice::Departed(departed) => departed.0.len(),
         _ => 0,
     };
     EVENT_BYTES + payload

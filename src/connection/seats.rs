@@ -110,7 +110,7 @@ impl Drop for Seats {
         self.release_identity();
         for (_, (from, mailbox)) in self.held.drain() {
             let credit = self.account.charge_bytes(0);
-            mailbox.post(Letter { from, request: Request::Act(Action::Leave), credit });
+            mailbox.post(Letter { from, request: Request::Lost, credit });
         }
     }
 }

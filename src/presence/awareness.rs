@@ -2,38 +2,83 @@
 
 use serde::de::IgnoredAny;
 use syncmux_bus::{
-    Presence, Refusal,
+    Departure, Notice, Presence, Refusal,
     wire::{Reader, Writer},
 };
 
 use super::{
-    Audience, Board, Change, Now,
+    Audience, Board, Change, Now, notice,
     table::{Entry, Table},
 };
-use crate::{config::Limits, document::MemberId};
+use crate::document::MemberId;
 
 /// JavaScript clients throw on reading a larger id or clock.
 const MAX_SAFE_INTEGER: u64 = (1 << 53) - 1;
 
-pub(super) struct Awareness(Table);
+pub(crate) struct Awareness(Table);
 
 /// One client's entry in an update.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct State<'a> {
-    pub(super) client: u64,
-    pub(super) clock: i64,
+pub(crate) struct State<'a> {
+    pub(crate) client: u64,
+    pub(crate) clock: i64,
     /// `None` means that the client has gone.
-    pub(super) json: Option<&'a [u8]>,
+    pub(crate) json: Option<&'a [u8]>,
 }
 
 impl Awareness {
-    pub(super) fn new(limits: &Limits) -> Self {
-        Self(Table::new(limits.presence_size))
+    pub(crate) fn new(table: Table) -> Self {
+        Self(table)
     }
 
-    fn accept(&mut self, state: State<'_>, writer: Option<MemberId>, now: Now) -> Change {
+    pub(crate) fn table(&mut self) -> &mut Table {
+        &mut self.0
+    }
+
+    /// Applies the states that a stock client would, and returns them with what members must hear.
+    pub(crate) fn apply<'a>(
+        &mut self,
+        from: MemberId,
+        mut states: Vec<State<'a>>,
+        now: Now,
+    ) -> Result<(Vec<State<'a>>, Vec<Change>), Refusal> {
+        self.0.reserve(states.iter().map(|state| (state.key(), state.json)), now.instant)?;
+        let mut changes = Vec::new();
+        states.retain(|&state| {
+            let known = self.0.get(&state.key());
+            let (clock, present) =
+                known.map_or((0, false), |known| (known.clock, known.value.is_some()));
+            let is_news =
+                state.clock > clock || (state.clock == clock && state.json.is_none() && present);
+            if is_news {
+                changes.push(self.accept(state, Some(from), now));
+            } else if let Some(gone) = known.filter(|_| state.json.is_some() && !present) {
+                // A client does not raise its clock when it reconnects. Told that it has gone, it
+                // announces itself again with a higher one.
+                let presence = encode(&[State { clock, json: None, ..state }]);
+                changes.push(Change::latest(gone.slot, presence, Audience::Only(from)));
+            }
+            is_news
+        });
+        Ok((states, changes))
+    }
+
+    /// Sets a state whatever its clock. Without a `writer` it is the gateway's own.
+    pub(crate) fn accept(
+        &mut self,
+        state: State<'_>,
+        writer: Option<MemberId>,
+        now: Now,
+    ) -> Change {
         let slot = self.0.set(&state.key(), state.clock, state.json, writer, now.instant);
-        Change { slot, presence: encode(&[state]), audience: Audience::Room }
+        Change::latest(slot, encode(&[state]), writer.map_or(Audience::All, Audience::Besides))
+    }
+
+    /// The goodbyes of the clients that are present and whose entries are chosen.
+    pub(crate) fn goodbyes(&self, is_chosen: impl Fn(&Entry) -> bool) -> Vec<State<'static>> {
+        let chosen = self.0.iter().filter(|(_, entry)| entry.value.is_some() && is_chosen(entry));
+        let states = chosen.map(|(key, entry)| State::stored(key, entry));
+        states.map(|State { client, clock, .. }| State { client, clock, json: None }).collect()
     }
 }
 
@@ -45,41 +90,18 @@ impl Board for Awareness {
         now: Now,
     ) -> Result<Vec<Change>, Refusal> {
         self.0.admit(&presence.data)?;
-        let states = decode(&presence.data)?;
-        self.0.reserve(states.iter().map(|state| (state.key(), state.json)), now.instant)?;
-
-        let mut changes = Vec::new();
-        for state in states {
-            let known = self.0.get(&state.key());
-            let (clock, present) =
-                known.map_or((0, false), |known| (known.clock, known.value.is_some()));
-            if state.clock > clock || (state.clock == clock && state.json.is_none() && present) {
-                changes.push(self.accept(state, Some(from), now));
-            } else if let Some(gone) = known.filter(|_| state.json.is_some() && !present) {
-                // A client does not raise its clock when it reconnects. Told that it has gone, it
-                // announces itself again with a higher one.
-                let presence = encode(&[State { clock, json: None, ..state }]);
-                changes.push(Change { slot: gone.slot, presence, audience: Audience::Sender });
-            }
-        }
-        Ok(changes)
+        self.apply(from, decode(&presence.data)?, now).map(|(_, changes)| changes)
     }
 
-    fn current(&self, now: Now) -> Vec<Presence> {
+    fn current(&mut self, _: MemberId, now: Now) -> Vec<Notice> {
         let present =
             self.0.iter().filter(|(_, at)| at.value.is_some() && at.is_fresh(now.instant));
         let states: Vec<_> = present.map(|(key, entry)| State::stored(key, entry)).collect();
-        if states.is_empty() { Vec::new() } else { vec![encode(&states)] }
+        if states.is_empty() { Vec::new() } else { vec![notice(encode(&states))] }
     }
 
-    fn leave(&mut self, member: MemberId, now: Now) -> Vec<Change> {
-        let keys = self.0.disown(member);
-        let goodbye = |key: Box<[u8]>| {
-            let entry = self.0.get(&key).filter(|entry| entry.value.is_some())?;
-            let State { client, clock, .. } = State::stored(&key, entry);
-            Some(State { client, clock, json: None })
-        };
-        let goodbyes: Vec<_> = keys.into_iter().filter_map(goodbye).collect();
+    fn leave(&mut self, member: MemberId, _: Departure, now: Now) -> Vec<Change> {
+        let goodbyes = self.goodbyes(|entry| entry.writer == Some(member));
         goodbyes.into_iter().map(|state| self.accept(state, None, now)).collect()
     }
 }
@@ -90,13 +112,13 @@ impl<'a> State<'a> {
         Self { client, clock: entry.clock, json: entry.value.as_deref() }
     }
 
-    fn key(&self) -> [u8; 8] {
+    pub(crate) fn key(&self) -> [u8; 8] {
         self.client.to_be_bytes()
     }
 }
 
 /// Refuses all that would make a stock client throw.
-pub(super) fn decode(update: &[u8]) -> Result<Vec<State<'_>>, Refusal> {
+pub(crate) fn decode(update: &[u8]) -> Result<Vec<State<'_>>, Refusal> {
     let read = || {
         let mut reader = Reader::new(update);
         let mut states = Vec::new();
@@ -119,7 +141,7 @@ pub(super) fn decode(update: &[u8]) -> Result<Vec<State<'_>>, Refusal> {
     read().map_err(|why: Refusal| Refusal::invalid(format_args!("bad awareness update: {why}")))
 }
 
-pub(super) fn encode(states: &[State<'_>]) -> Presence {
+pub(crate) fn encode(states: &[State<'_>]) -> Presence {
     let mut update = Vec::new();
     update.put_var_uint(states.len() as u64);
     for state in states {

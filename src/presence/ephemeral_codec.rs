@@ -10,7 +10,7 @@ use syncmux_bus::{
 pub(crate) const MAX_KEYS: usize = 1 << 16;
 
 /// The tags of a value.
-pub(super) mod tag {
+pub(crate) mod tag {
     pub(crate) const NULL: u8 = 0;
     pub(crate) const BOOL: u8 = 1;
     pub(crate) const FLOAT: u8 = 2;
@@ -61,11 +61,11 @@ pub(crate) fn encode(writes: &[Write<'_>]) -> Bytes {
     update.into()
 }
 
-pub(super) fn zigzag(number: i64) -> u64 {
+pub(crate) fn zigzag(number: i64) -> u64 {
     ((number << 1) ^ (number >> 63)) as u64
 }
 
-pub(super) fn unzigzag(number: u64) -> i64 {
+pub(crate) fn unzigzag(number: u64) -> i64 {
     (number >> 1) as i64 ^ -((number & 1) as i64)
 }
 
@@ -84,7 +84,7 @@ fn read_flag(reader: &mut Reader<'_>) -> Result<bool, Refusal> {
     reader.byte()?.try_into().map_err(|_| Refusal::invalid("a flag is neither 0 nor 1"))
 }
 
-fn skip_value(reader: &mut Reader<'_>, nesting: usize) -> Result<(), Refusal> {
+pub(crate) fn skip_value(reader: &mut Reader<'_>, nesting: usize) -> Result<(), Refusal> {
     match reader.byte()? {
         tag::NULL => {}
         tag::BOOL => _ = read_flag(reader)?,
@@ -110,7 +110,7 @@ fn skip_value(reader: &mut Reader<'_>, nesting: usize) -> Result<(), Refusal> {
 }
 
 /// A root's name, or a peer and a 32-bit counter; then the container's type.
-pub(super) fn skip_container_id(reader: &mut Reader<'_>) -> Result<(), Refusal> {
+pub(crate) fn skip_container_id(reader: &mut Reader<'_>) -> Result<(), Refusal> {
     if read_flag(reader)? {
         let (_peer, counter) = (reader.var_uint()?, reader.var_uint()?);
         u32::try_from(counter).map_err(|_| Refusal::invalid("a counter has over 32 bits"))?;

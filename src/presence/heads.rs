@@ -1,8 +1,8 @@
 //! How far each replica of a document has come, by the name of its storage.
 
-use syncmux_bus::{Presence, Refusal};
+use syncmux_bus::{Departure, Notice, Presence, Refusal};
 
-use super::{Audience, Board, Change, Now, table::Table};
+use super::{Audience, Board, Change, Now, notice, table::Table};
 use crate::{config::Limits, document::MemberId};
 
 pub(super) struct Heads(Table);
@@ -14,7 +14,12 @@ impl Heads {
 }
 
 impl Board for Heads {
-    fn post(&mut self, _: MemberId, presence: &Presence, now: Now) -> Result<Vec<Change>, Refusal> {
+    fn post(
+        &mut self,
+        from: MemberId,
+        presence: &Presence,
+        now: Now,
+    ) -> Result<Vec<Change>, Refusal> {
         let storage = presence.key.clone().ok_or_else(|| Refusal::invalid("heads need a key"))?;
         let (key, heads) = (storage.as_bytes(), Some(&*presence.data));
         let known = self.0.get(key).map(|known| known.clock);
@@ -31,19 +36,19 @@ impl Board for Heads {
         self.0.reserve([(key, heads)].into_iter(), now.instant)?;
         let slot = self.0.set(key, clock, heads, None, now.instant);
         let presence = Presence::keyed(storage, Some(clock as u64), presence.data.clone());
-        Ok(vec![Change { slot, presence, audience: Audience::Room }])
+        Ok(vec![Change::latest(slot, presence, Audience::Besides(from))])
     }
 
-    fn current(&self, _: Now) -> Vec<Presence> {
+    fn current(&mut self, _: MemberId, _: Now) -> Vec<Notice> {
         let all = self.0.iter().map(|(key, entry)| {
             let heads = entry.value.clone().unwrap_or_default();
             Presence::keyed(String::from_utf8_lossy(key).into(), Some(entry.clock as u64), heads)
         });
-        all.collect()
+        all.map(notice).collect()
     }
 
     /// What a replica has stays true after it has left.
-    fn leave(&mut self, _: MemberId, _: Now) -> Vec<Change> {
+    fn leave(&mut self, _: MemberId, _: Departure, _: Now) -> Vec<Change> {
         Vec::new()
     }
 }

@@ -11,49 +11,55 @@ use syncmux_bus::{Cause, Refusal};
 use crate::{connection::Slot, document::MemberId};
 
 /// Stock clients forget a state after this long without news of it.
-pub(super) const LIFETIME: Duration = Duration::from_secs(30);
+pub(crate) const LIFETIME: Duration = Duration::from_secs(30);
 
 /// What a key costs besides its own bytes and its value's.
 const ENTRY_BYTES: usize = 128;
 
-pub(super) struct Table {
+pub(crate) struct Table {
     entries: BTreeMap<Box<[u8]>, Entry>,
     size: usize,
     size_limit: usize,
-    next_slot: u64,
+    /// Whether stale entries that still have a value may be dropped to make space.
+    drops_values: bool,
 }
 
-pub(super) struct Entry {
-    pub(super) slot: Slot,
-    pub(super) clock: i64,
+pub(crate) struct Entry {
+    pub(crate) slot: Slot,
+    pub(crate) clock: i64,
     /// `None` for a key that was removed. Its clock stays, to refuse older states.
-    pub(super) value: Option<Bytes>,
+    pub(crate) value: Option<Bytes>,
     /// Whose state was accepted last, while that member is in the room.
-    pub(super) writer: Option<MemberId>,
-    written: Instant,
+    pub(crate) writer: Option<MemberId>,
+    pub(crate) written: Instant,
 }
 
 impl Entry {
-    pub(super) fn is_fresh(&self, now: Instant) -> bool {
+    pub(crate) fn is_fresh(&self, now: Instant) -> bool {
         now < self.written + LIFETIME
     }
 }
 
 impl Table {
-    pub(super) fn new(size_limit: usize) -> Self {
-        Self { entries: BTreeMap::new(), size: 0, size_limit, next_slot: 0 }
+    pub(crate) fn new(size_limit: usize) -> Self {
+        Self { entries: BTreeMap::new(), size: 0, size_limit, drops_values: true }
     }
 
-    pub(super) fn get(&self, key: &[u8]) -> Option<&Entry> {
+    /// A table whose user expires the values itself, because others must hear of it.
+    pub(crate) fn keeping_values(size_limit: usize) -> Self {
+        Self { drops_values: false, ..Self::new(size_limit) }
+    }
+
+    pub(crate) fn get(&self, key: &[u8]) -> Option<&Entry> {
         self.entries.get(key)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&[u8], &Entry)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], &Entry)> {
         self.entries.iter().map(|(key, entry)| (&**key, entry))
     }
 
     /// Checks that all of `writes` fit, and drops stale entries if that makes them.
-    pub(super) fn reserve<'a, K: AsRef<[u8]>>(
+    pub(crate) fn reserve<'a, K: AsRef<[u8]>>(
         &mut self,
         writes: impl Iterator<Item = (K, Option<&'a [u8]>)> + Clone,
         now: Instant,
@@ -61,18 +67,20 @@ impl Table {
         if self.fits(writes.clone()) {
             return Ok(());
         }
-        self.entries.retain(|_, entry| entry.is_fresh(now));
+        self.entries.retain(|_, entry| {
+            entry.is_fresh(now) || (entry.value.is_some() && !self.drops_values)
+        });
         self.size = self.iter().map(|(key, entry)| size_of(key, entry.value.as_deref())).sum();
-        self.fits(writes).then_some(()).ok_or_else(|| self.full())
+        self.fits(writes).then_some(()).ok_or_else(|| full(self.size_limit))
     }
 
     /// Refuses an update that could never fit, before it is read.
-    pub(super) fn admit(&self, update: &[u8]) -> Result<(), Refusal> {
-        (update.len() <= self.size_limit).then_some(()).ok_or_else(|| self.full())
+    pub(crate) fn admit(&self, update: &[u8]) -> Result<(), Refusal> {
+        (update.len() <= self.size_limit).then_some(()).ok_or_else(|| full(self.size_limit))
     }
 
     /// Sets a key, for which [`Self::reserve`] has found space.
-    pub(super) fn set(
+    pub(crate) fn set(
         &mut self,
         key: &[u8],
         clock: i64,
@@ -88,18 +96,16 @@ impl Table {
             *entry = Entry { slot: entry.slot, clock, value, writer, written: now };
             return entry.slot;
         }
-        let slot = Slot(self.next_slot);
-        self.next_slot += 1;
+        let slot = Slot::unique();
         self.entries.insert(key.into(), Entry { slot, clock, value, writer, written: now });
         slot
     }
 
-    /// Takes a member's name off the entries that it wrote, and returns their keys.
-    pub(super) fn disown(&mut self, member: MemberId) -> Vec<Box<[u8]>> {
-        let written = self.entries.iter_mut().filter_map(|(key, entry)| {
-            entry.writer.take_if(|writer| *writer == member).map(|_| key.clone())
-        });
-        written.collect()
+    /// Takes a member's name off the entries that it wrote.
+    pub(crate) fn disown(&mut self, member: MemberId) {
+        for entry in self.entries.values_mut() {
+            entry.writer.take_if(|writer| *writer == member);
+        }
     }
 
     fn fits<'a, K: AsRef<[u8]>>(
@@ -113,14 +119,13 @@ impl Table {
         });
         self.size + growth.sum::<usize>() <= self.size_limit
     }
-
-    fn full(&self) -> Refusal {
-        let limit = self.size_limit;
-        let detail = format!("the room's presence would pass {limit} bytes (limits.presence_size)");
-        Refusal::new(Cause::TooLarge, detail)
-    }
 }
 
-fn size_of(key: &[u8], value: Option<&[u8]>) -> usize {
+pub(crate) fn full(limit: usize) -> Refusal {
+    let detail = format!("the room's presence would pass {limit} bytes (limits.presence_size)");
+    Refusal::new(Cause::TooLarge, detail)
+}
+
+pub(crate) fn size_of(key: &[u8], value: Option<&[u8]>) -> usize {
     ENTRY_BYTES + key.len() + value.map_or(0, <[u8]>::len)
 }

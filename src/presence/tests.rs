@@ -28,13 +28,21 @@ fn key(name: &str, value: Option<&[u8]>, unix_millis: i64) -> Presence {
     Presence::new(codec::encode(&[Write { key: name.as_bytes(), value, unix_millis }]))
 }
 
+fn presences(notices: impl IntoIterator<Item = Notice>) -> Vec<Presence> {
+    let presence = |notice| match notice {
+        Notice::Presence(presence) => Presence::clone(&presence),
+        other => panic!("{other:?}"),
+    };
+    notices.into_iter().map(presence).collect()
+}
+
 fn heard(changes: Vec<Change>, audience: Audience) -> Vec<Presence> {
     assert!(changes.iter().all(|change| change.audience == audience), "{changes:?}");
-    changes.into_iter().map(|change| change.presence).collect()
+    presences(changes.into_iter().map(|change| change.notice))
 }
 
 fn relayed(board: &mut dyn Board, from: MemberId, presence: &Presence, now: Now) -> Vec<Presence> {
-    heard(board.post(from, presence, now).unwrap(), Audience::Room)
+    heard(board.post(from, presence, now).unwrap(), Audience::Besides(from))
 }
 
 #[test]
@@ -53,8 +61,8 @@ fn awareness_relays_only_what_clients_would_accept() {
         let expected = Vec::from_iter(is_news.then(|| sent.clone()));
         assert_eq!(relayed(&mut *board, ANN, &sent, now), expected, "{clock} {json}");
     }
-    assert_eq!(board.current(now), [aware(7, 3, "[1]")]);
-    assert_eq!(board.current(later(now)), []);
+    assert_eq!(presences(board.current(BOB, now)), [aware(7, 3, "[1]")]);
+    assert_eq!(presences(board.current(BOB, later(now))), []);
 }
 
 #[test]
@@ -62,11 +70,11 @@ fn a_leaver_takes_its_own_awareness_along_and_is_told_so_when_it_returns() {
     let (mut board, now) = (open(PresenceKind::Awareness), Now::read());
     relayed(&mut *board, ANN, &aware(7, 5, "{}"), now);
     relayed(&mut *board, BOB, &aware(7, 5, "{}"), now);
-    assert_eq!(heard(board.leave(BOB, now), Audience::Room), []);
-    assert_eq!(heard(board.leave(ANN, now), Audience::Room), [aware(7, 5, "null")]);
+    assert_eq!(heard(board.leave(BOB, Departure::Lost, now), Audience::All), []);
+    assert_eq!(heard(board.leave(ANN, Departure::Lost, now), Audience::All), [aware(7, 5, "null")]);
 
     let returning = board.post(MemberId(3), &aware(7, 5, "{}"), now).unwrap();
-    assert_eq!(heard(returning, Audience::Sender), [aware(7, 5, "null")]);
+    assert_eq!(heard(returning, Audience::Only(MemberId(3))), [aware(7, 5, "null")]);
 }
 
 #[test]
@@ -92,9 +100,9 @@ fn only_a_strictly_later_ephemeral_write_wins() {
     let delete = key("a", None, unix_millis + 1);
     assert_eq!(relayed(&mut *board, BOB, &delete, now), std::slice::from_ref(&delete));
 
-    assert_eq!(board.current(later(now)), [delete]);
-    board.leave(BOB, now);
-    assert_eq!(board.current(later(now)), []);
+    assert_eq!(presences(board.current(BOB, later(now))), [delete]);
+    board.leave(BOB, Departure::Lost, now);
+    assert_eq!(presences(board.current(BOB, later(now))), []);
 }
 
 #[test]
@@ -159,7 +167,7 @@ proptest! {
         for kind in [PresenceKind::Awareness, PresenceKind::Ephemeral] {
             let (mut board, now) = (open(kind), Now::read());
             if board.post(ANN, &Presence::new(bytes.clone().into()), now).is_err() {
-                prop_assert_eq!(board.current(now), []);
+                prop_assert_eq!(presences(board.current(BOB, now)), []);
             }
         }
     }

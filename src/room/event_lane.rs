@@ -2,10 +2,18 @@
 
 use std::{collections::HashMap, mem, sync::Arc};
 
+use bytes::Bytes;
 use syncmux_bus::{Broadcast, Cause, Notice, Refusal, Shared};
 
-use super::members::{Member, Members};
-use crate::{config::Limits, connection::Delivery};
+use super::{
+    members::{Member, Members},
+    work,
+};
+use crate::{
+    bridge::{self, OwnStream},
+    config::Limits,
+    connection::Delivery,
+};
 
 /// How many senders' streams a room remembers at least. Copies come back within a round trip, and
 /// forgetting a stream costs one repeated event, which receivers drop.
@@ -17,37 +25,78 @@ const NAME_BYTES: usize = 1024;
 /// The highest count of each sender's stream.
 type Counts = HashMap<(Arc<str>, Arc<str>), u64>;
 
-#[derive(Default)]
 pub(super) struct EventLane {
+    is_bridged: bool,
     recent: Counts,
     older: Counts,
+    /// Numbers the events of members that do not number their own.
+    stream: OwnStream,
 }
 
 impl EventLane {
-    pub(super) fn publish(
+    pub(super) fn new(is_bridged: bool) -> Self {
+        let (recent, older, stream) = Default::default();
+        Self { is_bridged, recent, older, stream }
+    }
+
+    /// Whether an event is news, and not a copy of one that has been here before.
+    pub(super) fn admit(
         &mut self,
         from: &Member,
-        broadcast: Broadcast,
+        broadcast: &Broadcast,
         members: &Members,
         limits: &Limits,
-    ) -> Result<(), Refusal> {
-        check_size(&broadcast, limits)?;
+    ) -> Result<bool, Refusal> {
+        check_size(broadcast, limits)?;
         let is_author = |member: &Member| {
-            member.join.events.is_some() && member.join.identity.as_ref() == Some(&broadcast.sender)
+            member.join.events == from.join.events
+                && member.join.identity.as_ref() == Some(&broadcast.sender)
         };
         // Clients send back the events that they hear. An author who is here speaks for itself, so
         // nobody else can use up its counts.
-        let is_copy = !is_author(from) && members.iter().any(is_author);
-        if is_copy || !self.is_new(&broadcast) {
-            return Ok(());
-        }
+        let is_copy =
+            OwnStream::numbered(broadcast) || (!is_author(from) && members.iter().any(is_author));
+        Ok(!is_copy && self.is_new(broadcast))
+    }
+
+    pub(super) fn number(
+        &mut self,
+        from: &Member,
+        data: Bytes,
+        limits: &Limits,
+    ) -> Result<Broadcast, Refusal> {
+        let nameless = || Refusal::invalid("an event needs a sender");
+        let broadcast = self.stream.next(from.join.identity.clone().ok_or_else(nameless)?, data);
+        check_size(&broadcast, limits).map(|()| broadcast)
+    }
+
+    /// Sends an event to the other members with its encoding and, if the room is bridged and it
+    /// `may_cross`, to those with another.
+    pub(super) fn deliver(
+        &self,
+        from: &Member,
+        broadcast: Broadcast,
+        members: &Members,
+        may_cross: bool,
+    ) {
+        let Some(own_kind) = from.join.events else { return };
         let broadcast = Shared::new(broadcast);
-        for member in members.iter() {
-            if member.id() != from.id() && member.join.events == from.join.events {
+        let mut encodings = vec![(own_kind, Some(broadcast.clone()))];
+        for member in members.iter().filter(|member| member.id() != from.id()) {
+            let Some(kind) = member.join.events else { continue };
+            let index =
+                encodings.iter().position(|(known, _)| *known == kind).unwrap_or_else(|| {
+                    let recode = || bridge::recode_event(&broadcast, own_kind, kind);
+                    let crossing = (self.is_bridged && may_cross)
+                        .then(|| work::sized(broadcast.data.len(), recode));
+                    encodings
+                        .push((kind, crossing.and_then(Result::ok).flatten().map(Shared::new)));
+                    encodings.len() - 1
+                });
+            if let Some(broadcast) = &encodings[index].1 {
                 member.address.send(Notice::Broadcast(broadcast.clone()), Delivery::Push);
             }
         }
-        Ok(())
     }
 
     fn is_new(&mut self, broadcast: &Broadcast) -> bool {

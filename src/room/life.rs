@@ -6,23 +6,26 @@ use futures_util::FutureExt;
 use syncmux_bus::{Cause, Refusal, RoomName};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Mailbox, Room};
+use super::{EventLane, Mailbox, Members, PresenceLane, Room};
 use crate::router::Router;
 
 pub(crate) async fn run(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Router>) {
+    let bridge = router.config.bridge(&name).cloned();
+    let lanes = || (PresenceLane::new(bridge.as_ref()), EventLane::new(bridge.is_some()));
+    let (presence, events) = lanes();
     let mut room = Room {
         name,
         router,
         mailbox,
-        members: Default::default(),
+        members: Members::default(),
         documents: None,
-        presence: Default::default(),
-        events: Default::default(),
+        presence,
+        events,
     };
     // Only a fault of our own gets this far. Members must not be left waiting on a dead room.
     while AssertUnwindSafe(room.live()).catch_unwind().await.is_err() {
         let why = Refusal::new(Cause::Unavailable, "the room has restarted; rejoin");
-        (room.presence, room.events) = Default::default();
+        (room.presence, room.events) = lanes();
         Box::pin(room.forget_documents(&why)).await;
         room.evict_where(|_| true, &why);
     }
@@ -46,7 +49,10 @@ impl Room {
             tokio::task::consume_budget().await;
 
             if !self.members.is_empty() {
-                self.mailbox.woken().await;
+                match self.presence.renew(&self.members) {
+                    Some(next) => _ = timeout_at(next.into(), self.mailbox.woken()).await,
+                    None => self.mailbox.woken().await,
+                }
                 continue;
             }
             let idle_time = self.router.config.store.idle_time;

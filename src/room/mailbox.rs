@@ -39,6 +39,8 @@ pub(crate) struct Letter {
 pub(crate) enum Request {
     Join(Box<Join>),
     Act(Action),
+    /// The connection has ended.
+    Lost,
 }
 
 /// A seat of one connection.
@@ -89,7 +91,7 @@ impl Letter {
     pub(super) fn receipt(&self) -> Option<ReceiptId> {
         match &self.request {
             Request::Act(action) => action.receipt(),
-            Request::Join(_) => None,
+            Request::Join(_) | Request::Lost => None,
         }
     }
 }

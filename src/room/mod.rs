@@ -16,7 +16,7 @@ mod work;
 use std::{mem, sync::Arc};
 
 use bytes::Bytes;
-use syncmux_bus::{Action, Join, Joined, Notice, Refusal, RoomName};
+use syncmux_bus::{Action, Cause, Departure, Join, Joined, Notice, Refusal, RoomName};
 
 use crate::{connection::Credit, document::MemberId, router::Router};
 use document_lane::{Content, Write};
@@ -67,7 +67,11 @@ impl Room {
                 }
                 Request::Act(Action::Leave) => {
                     self.finish(&mut run).await;
-                    self.remove(from.member);
+                    self.remove(from.member, Departure::Left);
+                }
+                Request::Lost => {
+                    self.finish(&mut run).await;
+                    self.remove(from.member, Departure::Lost);
                 }
                 Request::Act(action) => run.passing.push((from, action, credit)),
                 Request::Join(join) => {
@@ -119,11 +123,19 @@ impl Room {
             return Ok(());
         }
         let member = members.get(id).expect("the caller has looked");
+        let limits = &router.config.limits;
         match action {
             Action::Presence(state, _) => presence.post(member, &state, members)?,
             Action::QueryPresence => presence.show(member),
             Action::Publish(event) => {
-                events.publish(member, event, members, &router.config.limits)?
+                if events.admit(member, &event, members, limits)? {
+                    let is_presence = presence.overhear(member, &event, members)?;
+                    events.deliver(member, event, members, !is_presence);
+                }
+            }
+            Action::Emit(data) => {
+                let event = events.number(member, data, limits)?;
+                events.deliver(member, event, members, true);
             }
             _ => return Err(Refusal::invalid("rooms do not serve this action")),
         }
@@ -137,8 +149,9 @@ impl Room {
             self.load().await?;
             version = self.document(kind)?.replica()?.version();
         }
-        if let Some(kind) = member.join.presence {
-            self.presence.open(kind, &self.router.config.limits)?;
+        let superseded = self.presence.join(&member, &self.members, &self.router.config.limits)?;
+        if let Some(older) = superseded.and_then(|id| self.members.remove(id)) {
+            older.evict(&Refusal::new(Cause::Superseded, "a newer connection has taken this id"));
         }
         from.reply(Notice::Joined(Joined::new(member.permission, version)));
         self.presence.show(&member);
@@ -146,19 +159,19 @@ impl Room {
         Ok(())
     }
 
-    fn remove(&mut self, id: MemberId) -> Option<Box<Member>> {
+    fn remove(&mut self, id: MemberId, how: Departure) -> Option<Box<Member>> {
         let member = self.members.remove(id)?;
         if let Some(kind) = member.join.document.filter(|_| member.reconciles) {
             self.converse(kind, |reconciler| reconciler.forget(id));
         }
-        self.presence.leave(&member, &self.members);
+        self.presence.leave(&member, how, &self.members);
         Some(member)
     }
 
     fn evict_where(&mut self, is_chosen: impl Fn(&Member) -> bool, why: &Refusal) {
         let chosen: Vec<_> = self.members.iter().filter(|m| is_chosen(m)).map(Member::id).collect();
         for id in chosen {
-            if let Some(member) = self.remove(id) {
+            if let Some(member) = self.remove(id, Departure::Lost) {
                 member.evict(why);
             }
         }

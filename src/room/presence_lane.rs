@@ -1,31 +1,49 @@
-//! The presence lane: members post to the board of their kind, and hear what changes on it.
+//! The presence lane: members post to the board of their format, and hear what changes on it. In a
+//! bridged room the boards are the dialects of one roster.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
-use syncmux_bus::{Notice, Presence, PresenceKind, Refusal, Shared};
+use syncmux_bus::{Broadcast, Departure, EventKind, Notice, Presence, Refusal};
 
 use super::{
     members::{Member, Members},
     work,
 };
 use crate::{
-    config::Limits,
-    connection::Delivery,
+    bridge::{Format, Roster},
+    config::{Bridge, Limits},
+    document::MemberId,
     presence::{self, Audience, Board, Change, Now},
 };
 
-#[derive(Default)]
 pub(super) struct PresenceLane {
-    boards: Vec<(PresenceKind, Box<dyn Board>)>,
+    /// The boards that are not the roster's.
+    boards: Vec<(Format, Box<dyn Board>)>,
+    roster: Option<Box<Roster>>,
 }
 
 impl PresenceLane {
-    /// Makes sure that there is a board of this kind.
-    pub(super) fn open(&mut self, kind: PresenceKind, limits: &Limits) -> Result<(), Refusal> {
-        if !self.boards.iter().any(|(known, _)| *known == kind) {
-            self.boards.push((kind, presence::board(kind, limits)?));
+    pub(super) fn new(bridge: Option<&Bridge>) -> Self {
+        let roster = bridge.map(|bridge| Box::new(Roster::new(bridge.automerge_presence)));
+        Self { boards: Vec::new(), roster }
+    }
+
+    /// Takes in a member that is not yet among the `members`, and returns the one that it replaces.
+    pub(super) fn join(
+        &mut self,
+        member: &Member,
+        members: &Members,
+        limits: &Limits,
+    ) -> Result<Option<MemberId>, Refusal> {
+        let mut superseded = None;
+        for format in formats(member) {
+            self.open(format, limits)?;
+            let Some(board) = self.board(format) else { continue };
+            let arrival = board.join(member.id(), member.join.identity.as_ref())?;
+            superseded = superseded.or(arrival.supersedes);
+            self.announce(format, arrival.changes, members);
         }
-        Ok(())
+        Ok(superseded)
     }
 
     pub(super) fn post(
@@ -34,16 +52,33 @@ impl PresenceLane {
         presence: &Presence,
         members: &Members,
     ) -> Result<(), Refusal> {
-        let board =
-            self.board_of(from).ok_or_else(|| Refusal::invalid("this seat has no presence"))?;
-        let post = || board.post(from.id(), presence, Now::read());
-        announce(work::sized(presence.data.len(), post)??, from, members);
-        Ok(())
+        let kind =
+            from.join.presence.ok_or_else(|| Refusal::invalid("this seat has no presence"))?;
+        self.post_as(Format::Presence(kind), from, presence, members)
+    }
+
+    /// Takes note of an event if it is presence in disguise, and says whether it was.
+    pub(super) fn overhear(
+        &mut self,
+        from: &Member,
+        event: &Broadcast,
+        members: &Members,
+    ) -> Result<bool, Refusal> {
+        let Some(roster) = self.roster.as_ref().filter(|_| uses(from, Format::Announcements))
+        else {
+            return Ok(false);
+        };
+        let is_presence = work::sized(event.data.len(), || roster.is_announcement(&event.data))?;
+        if is_presence {
+            let presence = Presence::keyed(Arc::clone(&event.sender), None, event.data.clone());
+            self.post_as(Format::Announcements, from, &presence, members)?;
+        }
+        Ok(is_presence)
     }
 
     /// Sends a member all the presence that it watches.
     pub(super) fn show(&mut self, to: &Member) {
-        self.show_where(to, |_| true);
+        formats(to).for_each(|format| self.show_where(to, format, |_| true));
     }
 
     /// Changes what a member watches, and shows it the keys that are new to it.
@@ -52,49 +87,110 @@ impl PresenceLane {
             Arc::make_mut(&mut keys).sort_unstable();
         }
         let before = member.watches.replace(keys);
-        self.show_where(member, |presence| !is_watched(presence, before.as_deref()));
+        if let Some(format) = member.join.presence.map(Format::Presence) {
+            self.show_where(member, format, |notice| !is_watched(notice, before.as_deref()));
+        }
     }
 
     /// `member` is no longer among the `members`.
-    pub(super) fn leave(&mut self, member: &Member, members: &Members) {
-        if let Some(board) = self.board_of(member) {
-            announce(board.leave(member.id(), Now::read()), member, members);
+    pub(super) fn leave(&mut self, member: &Member, how: Departure, members: &Members) {
+        for format in formats(member) {
+            let changes =
+                self.board(format).map(|board| board.leave(member.id(), how, Now::read()));
+            self.announce(format, changes.unwrap_or_default(), members);
         }
     }
 
-    fn show_where(&mut self, to: &Member, is_wanted: impl Fn(&Presence) -> bool) {
-        let Some(board) = self.board_of(to) else { return };
-        for presence in board.current(Now::read()) {
-            if is_watched(&presence, to.watches.as_deref()) && is_wanted(&presence) {
-                to.address.reply(Notice::Presence(Shared::new(presence)));
+    /// Keeps the roster from expiring in the clients, if that is due. Returns when it next is.
+    pub(super) fn renew(&mut self, members: &Members) -> Option<Instant> {
+        let roster = self.roster.as_mut()?;
+        for (format, change) in roster.renew(Now::read()) {
+            send(format, &change, members);
+        }
+        Some(roster.next_renewal())
+    }
+
+    fn post_as(
+        &mut self,
+        format: Format,
+        from: &Member,
+        presence: &Presence,
+        members: &Members,
+    ) -> Result<(), Refusal> {
+        work::sized(presence.data.len(), || {
+            let board = self.board(format).expect("the member's join opened it");
+            let changes = board.post(from.id(), presence, Now::read())?;
+            self.announce(format, changes, members);
+            Ok(())
+        })?
+    }
+
+    fn open(&mut self, format: Format, limits: &Limits) -> Result<(), Refusal> {
+        if let Some(roster) = &mut self.roster {
+            roster.open(format, limits, Now::read());
+        }
+        if let (Format::Presence(kind), None) = (format, self.board(format)) {
+            self.boards.push((format, presence::board(kind, limits)?));
+        }
+        Ok(())
+    }
+
+    fn board(&mut self, format: Format) -> Option<&mut dyn Board> {
+        match self.boards.iter_mut().find(|(known, _)| *known == format) {
+            Some((_, board)) => Some(board.as_mut()),
+            None => self.roster.as_mut()?.board(format),
+        }
+    }
+
+    /// Sends what has changed on one board, and then what follows from it on the others.
+    fn announce(&mut self, format: Format, changes: Vec<Change>, members: &Members) {
+        changes.iter().for_each(|change| send(format, change, members));
+        if let Some(roster) = &mut self.roster {
+            for (format, change) in roster.spread(Now::read()) {
+                send(format, &change, members);
             }
         }
     }
 
-    fn board_of(&mut self, member: &Member) -> Option<&mut Box<dyn Board>> {
-        let own = self.boards.iter_mut().find(|(kind, _)| Some(*kind) == member.join.presence);
-        own.map(|(_, board)| board)
+    fn show_where(&mut self, to: &Member, format: Format, is_wanted: impl Fn(&Notice) -> bool) {
+        let Some(board) = self.board(format) else { return };
+        for notice in board.current(to.id(), Now::read()) {
+            if is_watched(&notice, to.watches.as_deref()) && is_wanted(&notice) {
+                to.address.reply(notice);
+            }
+        }
     }
 }
 
-fn announce(changes: Vec<Change>, from: &Member, members: &Members) {
-    for Change { slot, presence, audience } in changes {
-        let presence = Shared::new(presence);
-        let hears = |member: &&Member| match audience {
-            Audience::Sender => member.id() == from.id(),
-            Audience::Room => {
-                member.join.presence == from.join.presence
-                    && (member.id() != from.id() || member.join.presence_echo)
-                    && is_watched(&presence, member.watches.as_deref())
-            }
+fn formats(member: &Member) -> impl Iterator<Item = Format> + use<> {
+    let announces = member.join.events == Some(EventKind::Cbor);
+    member
+        .join
+        .presence
+        .map(Format::Presence)
+        .into_iter()
+        .chain(announces.then_some(Format::Announcements))
+}
+
+fn uses(member: &Member, format: Format) -> bool {
+    formats(member).any(|own| own == format)
+}
+
+fn send(format: Format, change: &Change, members: &Members) {
+    let hears = |member: &&Member| {
+        let is_meant = match change.audience {
+            Audience::All => true,
+            Audience::Besides(author) => member.id() != author || member.join.presence_echo,
+            Audience::Only(chosen) => member.id() == chosen,
         };
-        for member in members.iter().filter(hears) {
-            member.address.send(Notice::Presence(presence.clone()), Delivery::Latest(slot));
-        }
+        is_meant && uses(member, format) && is_watched(&change.notice, member.watches.as_deref())
+    };
+    for member in members.iter().filter(hears) {
+        member.address.send(change.notice.clone(), change.delivery);
     }
 }
 
-fn is_watched(presence: &Presence, watches: Option<&[Arc<str>]>) -> bool {
-    watches
-        .is_none_or(|keys| presence.key.as_ref().is_some_and(|key| keys.binary_search(key).is_ok()))
+fn is_watched(notice: &Notice, watches: Option<&[Arc<str>]>) -> bool {
+    let (Notice::Presence(presence), Some(keys)) = (notice, watches) else { return true };
+    presence.key.as_ref().is_some_and(|key| keys.binary_search(key).is_ok())
 }

@@ -62,7 +62,7 @@ impl Join {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Action {
-    /// Gives up the seat.
+    /// Gives up the seat by choice. A seat that is held when its connection ends is *lost* instead.
     Leave,
     /// Changes the document: all of the updates, or none. The receipt means that they are on disk.
     Update(Vec<Bytes>, Option<ReceiptId>),
@@ -79,6 +79,8 @@ pub enum Action {
     Watch(Arc<[Arc<str>]>),
     /// Sends an event to the other members.
     Publish(Broadcast),
+    /// Sends an event under the member's identity, and leaves its numbering to the room.
+    Emit(Bytes),
 }
 
 impl Action {

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use crate::{Broadcast, Presence, ReceiptId, Refusal, Seat, Shared};
@@ -39,6 +41,23 @@ pub enum Notice {
     Presence(Shared<Presence>),
     /// Another member's event.
     Broadcast(Shared<Broadcast>),
+    /// Who else is here, for [JSON presence](crate::PresenceKind::Json): each identity with its
+    /// state, if it has one. It comes straight after `Joined`, and nothing falls between the two.
+    Roster(Vec<(Arc<str>, Option<Bytes>)>),
+    /// Someone has been added to the roster.
+    Arrived(Shared<Arc<str>>),
+    /// Someone has been taken off the roster.
+    Departed(Shared<(Arc<str>, Departure)>),
+}
+
+/// How someone came off the roster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Departure {
+    /// It said goodbye.
+    Left,
+    /// Its connection ended, or it fell silent.
+    Lost,
 }
 
 /// What a member may do to the document.

@@ -9,13 +9,16 @@ pub enum Frame {
     /// Reliable and ordered UTF-8. A transport without text frames sends the bytes unmarked, so
     /// there a front-end tells text from binary by its content.
     Text(Bytes),
+    /// Bytes that may be lost or reordered. Send one only if it fits
+    /// [`Opening::datagram_size`](crate::Opening::datagram_size).
+    Datagram(Bytes),
 }
 
 impl Frame {
     /// The frame's content.
     pub fn payload(&self) -> &Bytes {
         match self {
-            Self::Binary(payload) | Self::Text(payload) => payload,
+            Self::Binary(payload) | Self::Text(payload) | Self::Datagram(payload) => payload,
         }
     }
 }

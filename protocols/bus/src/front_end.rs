@@ -63,6 +63,8 @@ pub struct Opening {
     pub room: Result<RoomName, Refusal>,
     /// The name of the gateway's storage. It lasts as long as the stored data does.
     pub storage_id: Arc<str>,
+    /// The largest datagram that is sure to fit, or `None` if the connection has no datagrams.
+    pub datagram_size: Option<usize>,
     /// The limits that the front-end enforces.
     pub limits: Limits,
 }
@@ -71,7 +73,7 @@ impl Opening {
     /// An opening with the default limits, whose path names no room.
     pub fn new(storage_id: Arc<str>) -> Self {
         let room = Err(Refusal::invalid("the path names no room"));
-        Self { room, storage_id, limits: Limits::default() }
+        Self { room, storage_id, datagram_size: None, limits: Limits::default() }
     }
 }
 

@@ -35,6 +35,10 @@ pub enum PresenceKind {
     /// 32-byte heads end to end, and [`Presence::clock`] is Unix time in milliseconds. A member
     /// hears only the keys that it [watches](crate::Action::Watch).
     Heads,
+    /// [`Presence::data`] is one JSON value, the whole state of the member that
+    /// [`Presence::key`] names. Members need a [`Join::identity`](crate::Join::identity), and a join
+    /// with one that is in use takes over from the older member. They hear who comes and goes.
+    Json,
 }
 
 /// The encoding of a member's events.
@@ -43,6 +47,8 @@ pub enum PresenceKind {
 pub enum EventKind {
     /// One CBOR value.
     Cbor,
+    /// One JSON value.
+    Json,
 }
 
 /// A piece of presence, in the member's [`PresenceKind`].

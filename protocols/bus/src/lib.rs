@@ -18,7 +18,7 @@ mod shared;
 pub mod wire;
 
 pub use command::{Action, Command, Join};
-pub use event::{Event, Joined, Notice, Permission, Synced};
+pub use event::{Departure, Event, Joined, Notice, Permission, Synced};
 pub use frame::{Close, Frame};
 pub use front_end::{Context, FrontEnd, Limits, Mount, Opening, Session};
 pub use lanes::{Broadcast, DocumentKind, EventKind, Presence, PresenceKind};

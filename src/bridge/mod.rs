@@ -1,0 +1,24 @@
+//! What makes unlike clients meet in a bridged room. JSON is the common ground.
+
+mod json;
+mod own_stream;
+mod roster;
+
+use syncmux_bus::{Broadcast, EventKind};
+
+pub(crate) use own_stream::OwnStream;
+pub(crate) use roster::{Format, Roster};
+
+/// The same event in another encoding, if the two have a bridge between them.
+pub(crate) fn recode_event(event: &Broadcast, from: EventKind, to: EventKind) -> Option<Broadcast> {
+    let data = match (from, to) {
+        (EventKind::Json, EventKind::Cbor) => json::cbor::encode(&json::parse(&event.data)),
+        (EventKind::Cbor, EventKind::Json) => {
+            json::cbor::decode(&event.data).to_string().into_bytes()
+        }
+        _ => return None,
+    };
+    let mut recoded = event.clone();
+    recoded.data = data.into();
+    Some(recoded)
+}
