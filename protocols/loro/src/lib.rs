@@ -1,1 +1,37 @@
-//! The Loro protocol front-end of syncmux
+//! The Loro protocol: many rooms on one connection, each named by a magic and an id.
+
+mod codec;
+mod outgoing;
+mod reassembly;
+mod session;
+
+use syncmux_bus::{Context, Frame, FrontEnd, Mount, Opening, Session};
+
+/// The front-end for `loro-websocket` clients.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Loro;
+
+impl FrontEnd for Loro {
+    fn name(&self) -> &'static str {
+        "loro"
+    }
+
+    fn client(&self) -> &'static str {
+        "loro-websocket"
+    }
+
+    fn mounts(&self) -> &'static [Mount] {
+        &[Mount::Exact("/loro")]
+    }
+
+    fn recognises(&self, first: &Frame) -> bool {
+        // A client that has joined nothing yet opens with its keepalive.
+        let first = first.payload();
+        first == codec::PING || codec::Magic::ALL.iter().any(|magic| first.starts_with(&magic.0))
+    }
+
+    fn open(&self, opening: &Opening, _cx: &mut Context) -> Box<dyn Session> {
+        Box::new(session::Server::new(opening.limits))
+    }
+}
