@@ -1,0 +1,145 @@
+//! A Loro document.
+//!
+//! It stays attached, so that each import is applied to the state. A detached one is cheaper, but
+//! accepts changes that no client can apply, such as an insertion past the end of a text.
+
+mod apply;
+mod backfill;
+mod compare;
+mod doc;
+mod envelope;
+mod nesting;
+mod screen;
+#[cfg(test)]
+mod tests;
+mod waiting;
+
+use bytes::Bytes;
+use loro::{ExportMode, LoroDoc, VersionVector};
+use syncmux_bus::{Cause, Refusal};
+
+pub(super) use self::backfill::pieces;
+use self::{
+    compare::same_content,
+    doc::Doc,
+    nesting::Nesting,
+    screen::Update,
+    waiting::{Waiting, sure_to_wait},
+};
+use super::{ImportError, Limits, Replica};
+
+const UNLIMITED: Limits =
+    Limits { nesting: usize::MAX, update_size: usize::MAX, waiting_size: usize::MAX };
+
+struct Loro {
+    doc: Doc,
+    /// The version of `doc`, which the library would copy for each look.
+    version: VersionVector,
+    waiting: Waiting,
+    nesting: Nesting,
+    limits: Limits,
+}
+
+pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>, Refusal> {
+    Ok(Box::new(Loro::load(stored, limits)?))
+}
+
+impl Replica for Loro {
+    fn import(&mut self, updates: &[Bytes]) -> Result<Vec<Option<Bytes>>, ImportError> {
+        let mut screened = Vec::with_capacity(updates.len());
+        for bytes in updates {
+            let may_found = self.version.is_empty() && screened.is_empty();
+            let update = Update::from_peer(bytes, &self.version, may_found, self.limits)?;
+            let is_known = self.version.includes_vv(&update.ends) || self.waiting.contains(&update);
+            screened.push((!is_known).then_some(update));
+        }
+        let new: Vec<_> = screened.iter().flatten().collect();
+        // To refuse now what is sure to be refused later saves a rebuild.
+        let space = self.waiting.space(self.limits.waiting_size);
+        space.check(&sure_to_wait(&self.version, &new))?;
+        if let Err(error) = self.link(&new).and_then(|()| self.apply(&new)) {
+            self.nesting.roll_back();
+            return Err(error);
+        }
+        self.nesting.commit();
+        let unapplied = new.into_iter().filter(|update| !self.version.includes_vv(&update.ends));
+        space.check(&unapplied.collect::<Vec<_>>()).map_err(ImportError::Tainted)?;
+        Ok(screened.into_iter().map(|update| Some(update?.bytes)).collect())
+    }
+
+    fn version(&self) -> Bytes {
+        self.version.encode().into()
+    }
+
+    fn since(&mut self, version: &[u8]) -> Result<Vec<Bytes>, Refusal> {
+        let theirs = self.read_version(version)?;
+        let mut updates = if theirs.includes_vv(&self.version) {
+            Vec::new()
+        } else if theirs.includes_vv(&self.doc.shallow_since_vv().to_vv()) {
+            backfill::split(&export(&self.doc, ExportMode::updates(&theirs))?)?
+        } else {
+            // The history that they lack is gone. Only the state can stand for it.
+            vec![export(&self.doc, ExportMode::Snapshot)?]
+        };
+        let waiting = self.waiting.updates().filter(|it| !theirs.includes_vv(&it.ends));
+        updates.extend(waiting.map(|update| update.bytes.clone()));
+        Ok(updates)
+    }
+
+    fn snapshot(&mut self) -> Result<Vec<Bytes>, Refusal> {
+        let mut stored = Vec::new();
+        if !self.version.is_empty() {
+            stored.push(export(&self.doc, ExportMode::Snapshot)?);
+        }
+        stored.extend(self.waiting.updates().map(|update| update.bytes.clone()));
+        let loaded = Self::load(&stored, self.limits)?;
+        if loaded.version != self.version
+            || loaded.waiting.updates().len() != self.waiting.updates().len()
+            || !same_content(&loaded.doc, &self.doc)
+        {
+            return Err(Refusal::new(Cause::Damaged, "the snapshot differs from the document"));
+        }
+        Ok(stored)
+    }
+}
+
+impl Loro {
+    fn load(stored: &[Bytes], limits: Limits) -> Result<Self, Refusal> {
+        let updates = stored.iter().map(Update::from_store).collect::<Result<Vec<_>, _>>()?;
+        let (snapshots, log): (Vec<_>, Vec<_>) = updates.iter().partition(|it| it.is_snapshot);
+        let mut replica = Self {
+            doc: Doc::new(),
+            version: VersionVector::new(),
+            waiting: Waiting::default(),
+            nesting: Nesting::default(),
+            limits,
+        };
+        for link in updates.iter().flat_map(|update| &update.links) {
+            replica.nesting.link(link, UNLIMITED.nesting)?;
+        }
+        replica.nesting.commit();
+
+        replica.replay(&snapshots, &log)?;
+        Ok(replica)
+    }
+
+    fn read_version(&self, version: &[u8]) -> Result<VersionVector, Refusal> {
+        if version.is_empty() {
+            return Ok(VersionVector::new());
+        }
+        let vector = VersionVector::decode(version).ok();
+        vector.filter(|vector| vector.values().all(|&counter| counter >= 0)).ok_or_else(|| {
+            let cause = Cause::UnknownVersion(self.version());
+            Refusal::new(cause, "the version is not a Loro version vector")
+        })
+    }
+
+    fn link(&mut self, new: &[&Update]) -> Result<(), ImportError> {
+        let mut links = new.iter().flat_map(|update| &update.links);
+        Ok(links.try_for_each(|link| self.nesting.link(link, self.limits.nesting))?)
+    }
+}
+
+fn export(doc: &LoroDoc, mode: ExportMode) -> Result<Bytes, Refusal> {
+    doc.export(mode).map(Bytes::from).map_err(|error| Refusal::new(Cause::Damaged, error))
+}
