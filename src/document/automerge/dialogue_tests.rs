@@ -199,6 +199,14 @@ fn a_member_that_reopens_an_older_copy_catches_up() {
 }
 
 #[test]
+fn a_member_that_drops_the_document_and_asks_again_gets_it() {
+    let mut room = Room::synced(&[Write]);
+    (room.clients[1].doc, room.clients[1].state) = (writer(2), State::new());
+    room.clients[1].speak();
+    room.assert_texts(&["abc"; 2]);
+}
+
+#[test]
 fn a_change_hidden_by_a_false_positive_is_asked_for() {
     let mut room = Room::synced(&[]);
     let client = &mut room.clients[0];
