@@ -167,7 +167,9 @@ mod tests {
         }
 
         #[test]
-        fn any_bytes_are_refused_or_read(bytes in vec(prop_oneof![4 => 0..4u8, 1 => any::<u8>()], 0..8)) {
+        fn any_bytes_are_refused_or_read(
+            bytes in vec(prop_oneof![4 => 0..4u8, 1 => any::<u8>()], 0..8),
+        ) {
             if let Ok(message) = Message::decode(&Frame::Binary(bytes.into())) {
                 prop_assert_eq!(Message::decode(&message.encode()), Ok(message));
             }

@@ -177,6 +177,11 @@ impl<'a> Batch<'_, 'a> {
             }
             Some(_) => {}
         }
+        // Yjs's own undo now and then names a right neighbour that is not to the right. The author
+        // placed the block as if it had none; others would go by where they have cut that run.
+        if let Link::Beside { left: Some(left), right, .. } = &mut block.link {
+            right.take_if(|right| self.gate.outline.is_backwards(*left, *right));
+        }
         self.gate.outline.push(&block, place);
         self.ready.blocks.push(block);
     }

@@ -197,11 +197,19 @@ fn blocks_that_lie_about_their_place() {
         (inside(id(1, 1), None), "not a container"),
         (between(id(1, 0), id(1, 4)), "different containers"),
         (between(id(1, 5), id(1, 4)), "different containers"),
-        (between(id(1, 1), id(1, 1)), "wrong order"),
-        (between(id(1, 2), id(1, 0)), "wrong order"),
         (before_entry, "before an older one"),
     ] {
         assert_invalid(update([block(id(2, 0), link, Kind::Values, &[126])]), detail);
+    }
+}
+
+#[test]
+fn neighbours_in_the_wrong_order_which_would_reload_as_other_text() {
+    for right in [id(1, 1), id(1, 2)] {
+        let mut live = document();
+        let relayed = live.take(&update([text(id(2, 0), between(id(1, 2), right), "d")]));
+        assert_eq!(relayed, Some(update([text(id(2, 0), after(id(1, 2)), "d")])));
+        assert_eq!([live.text(), replica(&live.snapshot().unwrap()).text()], ["abcd"; 2]);
     }
 }
 

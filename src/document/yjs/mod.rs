@@ -1,8 +1,8 @@
 //! The replica of a Yjs document.
 //!
 //! An update is checked byte by byte ([`decode`]), sorted into what is known, ready, early or
-//! unsound ([`gate`]), and only then given to yrs ([`engine`]). What is stored and relayed is its new
-//! part, written afresh around the author's own content.
+//! unsound ([`gate`]), and only then given to yrs ([`engine`]). What is stored and relayed is its
+//! new part, written afresh around the author's own content.
 
 mod block;
 mod decode;

@@ -2,7 +2,7 @@
 //!
 //! yrs believes what a block says of its place, and does not show where it has put one. A block
 //! that lies can tie two lists together or leave a pointer to a freed container, and one that nests
-//! without end overflows the stack when it is deleted. The outline finds these before yrs sees them.
+//! without end overflows the stack when it is deleted. The outline finds these beforehand.
 
 use std::{
     collections::BTreeMap,
@@ -96,6 +96,12 @@ impl Outline {
         }
     }
 
+    /// Whether `right` is known not to come after `left`. Both are here.
+    pub(super) fn is_backwards(&self, left: Id, right: Id) -> bool {
+        left.client == right.client
+            && (self.run(left).ordered_since..=left.clock).contains(&right.clock)
+    }
+
     /// Adds the next block of its client.
     pub(super) fn push(&mut self, block: &Block, place: Option<Place>) {
         let history = self.clients.entry(block.id.client).or_default();
@@ -143,10 +149,6 @@ impl Outline {
         let run = self.run(left);
         if run.place.is_some_and(|other| other != place) {
             return Err(Refusal::invalid("a block's neighbours are in different containers"));
-        }
-        // Where such a block lands depends on how a replica happens to have cut that run.
-        if left.client == right.client && (run.ordered_since..=left.clock).contains(&right.clock) {
-            return Err(Refusal::invalid("a block's neighbours are in the wrong order"));
         }
         Ok(run.place)
     }

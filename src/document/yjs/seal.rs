@@ -1,7 +1,7 @@
 //! Hides from yrs the content that it would not give back as it came.
 //!
-//! yrs turns a `BigInt` into a number and -0 into 0, shuffles the keys of objects, refuses some JSON
-//! that JavaScript writes, drops the `meta` of a subdocument, and misreads XML hooks. So such
+//! yrs turns a `BigInt` into a number and -0 into 0, shuffles the keys of objects, refuses some
+//! JSON that JavaScript writes, drops the `meta` of a subdocument, and misreads XML hooks. So such
 //! content goes in wrapped, and is unwrapped on the way out:
 //!
 //! | Content | In yrs |
