@@ -160,7 +160,10 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
     #[test]
-    fn no_operation_is_lost_or_claimed_falsely(spans in vec((0..30u64, 1..6u64), 0..20), from in 0..30) {
+    fn no_operation_is_lost_or_claimed_falsely(
+        spans in vec((0..30u64, 1..6u64), 0..20),
+        from in 0..30,
+    ) {
         let (mut replica, mut sent, mut backfilled) = (empty(), 0u64, 0u64);
         let bits = |start: u64, end: u64| (1 << end) - (1 << start);
         for (start, length) in spans {

@@ -3,11 +3,18 @@
 use std::iter;
 
 use bytes::Bytes;
-use syncmux_bus::{Refusal, wire::Reader};
+use loro::{Counter, CounterSpan, ExportMode, IdSpan, LoroDoc, PeerID, VersionVector};
+use syncmux_bus::{
+    Refusal,
+    wire::{Reader, WireError},
+};
 
-use super::envelope::{self, Envelope};
+use super::{
+    envelope::{self, Envelope},
+    export,
+};
 
-/// A client drops an update that takes over 10 s to arrive. This much takes that long at 420 kbit/s.
+/// A client drops an update that takes over 10 s to arrive. This takes that long at 420 kbit/s.
 const PIECE_BYTES: usize = 512 << 10;
 
 /// Runs of `parts` that each fit in a piece, or are one part that is too large for any.
@@ -24,18 +31,40 @@ pub(in crate::document) fn pieces<'a, 'p>(
     })
 }
 
-/// Makes several updates of a large one, and none of one that is empty.
-pub(super) fn split(update: &[u8]) -> Result<Vec<Bytes>, Refusal> {
-    let Envelope::Update(mut blocks) = Envelope::open(update)? else {
-        return Ok(vec![Bytes::copy_from_slice(update)]);
-    };
-    // The library sorts blocks by peer. In this order few wait for a later piece.
-    blocks.sort_by_cached_key(|block| first_lamport(block));
+/// What `doc` holds beyond `version`, in pieces.
+pub(super) fn updates(doc: &LoroDoc, version: &VersionVector) -> Result<Vec<Bytes>, Refusal> {
+    let mut blocks = Vec::new();
+    let mut exports = vec![ExportMode::updates(version)];
+    while let Some(mode) = exports.pop() {
+        let update = export(doc, mode)?;
+        let Envelope::Update(exported) = Envelope::open(&update)? else { continue };
+        for block in exported {
+            let (span, lamport) = extent(block)?;
+            let CounterSpan { start, end } = span.counter;
+            if block.len() <= PIECE_BYTES || end - start == 1 {
+                blocks.push((lamport, update.slice_ref(block)));
+                continue;
+            }
+            // The library bounds how many operations a block has, but not their size.
+            let middle = start.midpoint(end);
+            let halves = [(start, middle), (middle, end)];
+            let range = |(start, end)| vec![IdSpan::new(span.peer, start, end)];
+            exports.extend(halves.map(range).map(ExportMode::updates_in_range));
+        }
+    }
+    // In this order few blocks wait for a later piece.
+    blocks.sort_by_key(|&(lamport, _)| lamport);
+    let blocks: Vec<&[u8]> = blocks.iter().map(|(_, block)| &**block).collect();
     Ok(pieces(&blocks).map(envelope::update).collect())
 }
 
-/// The third number in a block.
-fn first_lamport(block: &[u8]) -> Option<u64> {
+/// The operations of a block that the library has written, and the Lamport time of the first.
+fn extent(block: &[u8]) -> Result<(IdSpan, u64), WireError> {
     let mut reader = Reader::new(block);
-    iter::from_fn(|| reader.var_uint().ok()).nth(2)
+    let (start, length) = (reader.var_uint()? as Counter, reader.var_uint()? as Counter);
+    let (lamport, _lamports, _changes) =
+        (reader.var_uint()?, reader.var_uint()?, reader.var_uint()?);
+    let mut header = Reader::new(reader.var_bytes()?);
+    let (_peers, peer) = (header.var_uint()?, PeerID::from_le_bytes(header.array()?));
+    Ok((IdSpan::new(peer, start, start + length), lamport))
 }

@@ -76,7 +76,7 @@ impl Replica for Loro {
         let mut updates = if theirs.includes_vv(&self.version) {
             Vec::new()
         } else if theirs.includes_vv(&self.doc.shallow_since_vv().to_vv()) {
-            backfill::split(&export(&self.doc, ExportMode::updates(&theirs))?)?
+            backfill::updates(&self.doc, &theirs)?
         } else {
             // The history that they lack is gone. Only the state can stand for it.
             vec![export(&self.doc, ExportMode::Snapshot)?]

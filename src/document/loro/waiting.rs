@@ -10,8 +10,8 @@ use syncmux_bus::{Cause, Refusal};
 
 use super::screen::Update;
 
-/// The library looks at each waiting update in every import, which takes about a millisecond for this
-/// many. It is a quarter of an hour of typing after an update was lost.
+/// The library looks at each waiting update in every import, which takes about a millisecond for
+/// this many. It is a quarter of an hour of typing after an update was lost.
 pub(super) const MAX_UPDATES: usize = 4096;
 
 #[derive(Default)]

@@ -10,8 +10,8 @@ use super::{
     values::{Head, Site, container_type, skip_integer},
 };
 
-/// The library cuts blocks at 4 KiB by its own estimate, in which an operation takes a byte or more.
-/// So a real block has no more operations than this beyond one for each of its bytes.
+/// The library cuts blocks at 4 KiB by its own estimate, in which an operation takes a byte or
+/// more. So a real block has no more operations than this beyond one for each of its bytes.
 const MAX_FREE_OPERATIONS: usize = 4096;
 
 /// What a block's operations refer to by index.

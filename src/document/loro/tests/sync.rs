@@ -71,6 +71,41 @@ fn a_large_backfill_comes_in_pieces_that_apply_as_they_come() {
 }
 
 #[test]
+fn one_large_change_is_cut_as_far_as_its_operations_allow() {
+    let changes: [(fn(&LoroDoc), _); 4] = [
+        (|doc| doc.get_text("text").push_str(&"x".repeat(2 << 20)).unwrap(), 0),
+        (|doc| (0..40).for_each(|_| doc.get_list("list").push(vec![0u8; 50_000]).unwrap()), 0),
+        (
+            |doc| {
+                (0..40).for_each(|n| doc.get_map("map").insert("k", vec![n as u8; 50_000]).unwrap())
+            },
+            0,
+        ),
+        (|doc| doc.get_map("map").insert("k", vec![0u8; 2 << 20]).unwrap(), 1),
+    ];
+    for (change, oversized) in changes {
+        let (mut replica, author) = (empty(), client(1));
+        import(&mut replica, &edit(&author, change));
+        let pieces = replica.since(&[]).unwrap();
+        assert_eq!(pieces.iter().filter(|piece| piece.len() > 520 << 10).count(), oversized);
+        assert!(same_content(&joiner(&mut replica), &author));
+    }
+}
+
+#[test]
+fn many_operations_that_take_almost_no_bytes_are_not_taken_for_a_bomb() {
+    let (mut replica, author) = (empty(), client(1));
+    import(&mut replica, &append(&author, &"ab".repeat(20_000)));
+    let every_other = |doc: &LoroDoc| {
+        (0..20_000).for_each(|place| doc.get_text("text").delete(place, 1).unwrap());
+    };
+    let update = edit(&author, every_other);
+    assert!(update.len() < 10_000);
+    import(&mut replica, &update);
+    assert!(text(&joiner(&mut reloaded(&mut replica))) == "b".repeat(20_000));
+}
+
+#[test]
 fn a_waiting_update_is_kept_and_reaches_those_who_join_meanwhile() {
     let (mut replica, author) = (empty(), client(1));
     let (first, second) = (append(&author, "a"), append(&author, "b"));
@@ -169,7 +204,7 @@ fn documents_that_differ_anywhere_are_told_apart() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 64, ..Default::default() })]
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
     #[test]
     fn concurrent_edits_converge_in_any_order_of_arrival(
@@ -181,7 +216,10 @@ proptest! {
         for (author, source, order, rich) in steps {
             let update = edit(&authors[author], |doc| {
                 doc.import(&export(&authors[source], ExportMode::all_updates()).unwrap()).unwrap();
-                if rich { use_everything(doc) } else { doc.get_text("text").insert(0, "😀").unwrap() }
+                doc.get_text("text").insert(0, "😀").unwrap();
+                if rich {
+                    use_everything(doc);
+                }
                 doc.set_next_commit_timestamp(i64::from(order) >> (order % 32));
                 doc.set_next_commit_message(&order.to_string());
             });
