@@ -6,11 +6,17 @@ use percent_encoding::percent_decode_str;
 use syncmux_automerge::Automerge;
 use syncmux_bus::{Frame, FrontEnd, Mount, Refusal, RoomName};
 use syncmux_loro::Loro;
+use syncmux_silt::Silt;
 use syncmux_yjs::Yjs;
 
 /// A new protocol is a crate under `protocols/` and a line here.
 static FRONT_ENDS: LazyLock<Vec<Box<dyn FrontEnd>>> = LazyLock::new(|| {
-    vec![Box::<Loro>::default(), Box::<Automerge>::default(), Box::<Yjs>::default()]
+    vec![
+        Box::<Loro>::default(),
+        Box::<Automerge>::default(),
+        Box::<Yjs>::default(),
+        Box::<Silt>::default(),
+    ]
 });
 
 /// Where a connection's path leads.
