@@ -12,6 +12,7 @@ export { BINARY, Child } from "./process.js";
 export { noise, seededRandom } from "./random.js";
 export { RawSocket } from "./raw-socket.js";
 export { defer, tempDir } from "./scope.js";
+export { SiltPeer } from "./silt.js";
 export { until, within } from "./wait.js";
 export { YjsPeer } from "./yjs.js";
 
