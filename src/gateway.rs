@@ -47,9 +47,14 @@ impl Gateway {
 
     /// Closes every connection, and returns once all that they sent is on disk.
     pub(crate) async fn stop(&self) {
-        self.connections.close_all(Close::new(Close::GOING_AWAY, "the gateway is stopping"));
+        self.connections.close_all(stopping());
         self.tasks.close();
         let farewells = tokio::time::timeout(FAREWELL_TIME, self.tasks.wait());
         let (_in_time, ()) = tokio::join!(farewells, self.router.stop());
     }
+}
+
+/// What every peer is told when the gateway stops.
+pub(crate) fn stopping() -> Close {
+    Close::new(Close::GOING_AWAY, "the gateway is stopping")
 }

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod banner;
 mod serve;
 mod signals;
 

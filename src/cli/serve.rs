@@ -5,18 +5,22 @@ use std::{
     net::SocketAddr,
     path::PathBuf,
     sync::Arc,
+    time::SystemTime,
 };
 
 use tracing::{Level, level_filters::LevelFilter};
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
-use super::signals;
+use super::{banner::banner, signals};
 use crate::{
-    config::{self, Bridge, Config, ConfigError, Pattern},
-    front_ends,
-    gateway::Gateway,
+    config::{self, Bridge, Config, ConfigError, HalfConfigured, Pattern, TlsConfig},
+    gateway::{self, Gateway},
+    http::Http,
     store::{EmbeddedStore, OpenError, Store},
-    transport::tcp,
+    transport::{
+        self, quic, tcp,
+        tls::{Keeper, PairError},
+    },
 };
 
 /// The CRDT libraries recurse on nested data, and an overflow cannot be caught. Only the pages
@@ -26,7 +30,7 @@ const STACK_BYTES: usize = 16 << 20;
 /// Flags beat `SYNCMUX_*` variables, which beat the config file.
 #[derive(clap::Args)]
 pub(super) struct Serve {
-    /// The loopback address and port to serve [default: 127.0.0.1:8787]
+    /// The loopback address and port to serve, on TCP and UDP [default: 127.0.0.1:8787]
     #[arg(long, env = "SYNCMUX_LISTEN", value_name = "ADDR", value_parser = config::parse_address)]
     listen: Option<SocketAddr>,
     /// The directory that holds the documents [default: ./syncmux-data]
@@ -38,6 +42,12 @@ pub(super) struct Serve {
     /// Let protocols meet in the rooms that match, where `*` is any text; adds to the file's rules
     #[arg(long, env = "SYNCMUX_BRIDGE", value_name = "PATTERN")]
     bridge: Vec<Pattern>,
+    /// A PEM certificate chain for wss, https and QUIC [default: plain TCP, self-signed QUIC]
+    #[arg(long, env = "SYNCMUX_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The PEM private key of that certificate
+    #[arg(long, env = "SYNCMUX_TLS_KEY", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
     /// How much to log: off, error, warn, info, debug or trace [default: info]
     #[arg(long, env = "SYNCMUX_LOG", value_name = "LEVEL", value_parser = config::parse_level)]
     log: Option<LevelFilter>,
@@ -53,6 +63,10 @@ pub(super) enum ServeError {
     Listen(SocketAddr, io::Error),
     #[error("cannot open the data directory {0:?}: {1}")]
     Data(PathBuf, OpenError),
+    #[error(transparent)]
+    HalfTls(#[from] HalfConfigured),
+    #[error("cannot set up TLS: {0}")]
+    Tls(#[from] PairError),
     #[error("cannot start: {0}")]
     Start(#[from] io::Error),
 }
@@ -76,6 +90,10 @@ impl Serve {
             listen: self.listen.unwrap_or(file.listen),
             data: self.data.unwrap_or(file.data),
             log: self.log.unwrap_or(file.log),
+            tls: TlsConfig {
+                cert: self.tls_cert.or(file.tls.cert),
+                key: self.tls_key.or(file.tls.key),
+            },
             bridges: file
                 .bridges
                 .into_iter()
@@ -88,27 +106,36 @@ impl Serve {
 
 async fn serve(config: Config) -> Result<(), ServeError> {
     let stop_requested = signals::stop_requested()?;
+    let reload_requests = signals::reload_requests()?;
+    let now = SystemTime::now();
+    let from_files = config.tls.files()?.map(|files| Keeper::from_files(files, now)).transpose()?;
+    let has_tls = from_files.is_some();
+
     let store = EmbeddedStore::open(&config.data);
     let store: Arc<dyn Store> =
         Arc::new(store.map_err(|e| ServeError::Data(config.data.clone(), e))?);
-    let listener = tcp::bind(config.listen).map_err(|e| ServeError::Listen(config.listen, e))?;
-    // Nobody reading the addresses is no reason to stop serving them.
-    let _ = io::stdout().write_all(banner(listener.local_addr()?).as_bytes());
+    // After the store, which locks the directory.
+    let keeper = from_files.unwrap_or_else(|| Keeper::self_signed(&config.data, now));
+    let certificate = keeper.certificate();
 
+    let (tcp, udp) =
+        transport::bind(config.listen).map_err(|e| ServeError::Listen(config.listen, e))?;
+    let quic = quic::Listener::new(udp, &certificate, &config.limits)?;
+    // Nobody reading the addresses is no reason to stop serving them.
+    let _ = io::stdout().write_all(banner(tcp.local_addr()?, has_tls).as_bytes());
+
+    let deadline = config.limits.handshake_time;
     let gateway = Gateway::new(config, store);
+    let http = Http::new(Arc::clone(&gateway), Arc::clone(&certificate));
     tokio::select! {
-        never = tcp::listen(listener, Arc::clone(&gateway)) => match never {},
+        never = tcp::listen(tcp, has_tls.then_some(&certificate), http, deadline) => match never {},
+        never = quic.listen(&gateway) => match never {},
+        never = keeper.run(reload_requests) => match never {},
         () = stop_requested => tracing::info!("stopping"),
     }
     gateway.stop().await;
+    quic.stop(&gateway::stopping()).await;
     Ok(())
-}
-
-fn banner(address: SocketAddr) -> String {
-    let line = |end| {
-        format!("  {2:<16} ws://{0}{1}\n", address, front_ends::shown_path(end), end.client())
-    };
-    format!("syncmux listening on {address}\n{}", front_ends::all().map(line).collect::<String>())
 }
 
 /// Libraries report every bad input at length, so they are heard only at `trace`.

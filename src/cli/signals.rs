@@ -2,6 +2,8 @@
 
 use std::io;
 
+use futures_util::{Stream, stream};
+
 /// Starts listening at once, and resolves on SIGTERM or SIGINT.
 #[cfg(unix)]
 pub(super) fn stop_requested() -> io::Result<impl Future<Output = ()>> {
@@ -27,4 +29,19 @@ pub(super) fn stop_requested() -> io::Result<impl Future<Output = ()>> {
 pub(super) fn stop_requested() -> io::Result<impl Future<Output = ()>> {
     let mut interrupt = tokio::signal::windows::ctrl_c()?;
     Ok(async move { interrupt.recv().await.unwrap_or_default() })
+}
+
+/// Starts listening at once, and yields on each SIGHUP, which from now on ends the process no more.
+#[cfg(unix)]
+pub(super) fn reload_requests() -> io::Result<impl Stream<Item = ()> + Unpin> {
+    use tokio::signal::unix::{SignalKind, signal};
+
+    let mut hang_up = signal(SignalKind::hangup())?;
+    Ok(stream::poll_fn(move |task| hang_up.poll_recv(task)))
+}
+
+/// Windows has no such signal.
+#[cfg(windows)]
+pub(super) fn reload_requests() -> io::Result<impl Stream<Item = ()> + Unpin> {
+    Ok(stream::pending())
 }

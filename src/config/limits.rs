@@ -37,6 +37,8 @@ pub(crate) struct Limits {
     pub(crate) handshake_time: Duration,
     #[serde(deserialize_with = "values::duration")]
     pub(crate) silence_time: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub(crate) quic_silence_time: Duration,
 }
 
 impl Default for Limits {
@@ -55,6 +57,8 @@ impl Default for Limits {
             fragmented_updates: front_ends.fragmented_updates,
             handshake_time: front_ends.handshake_time,
             silence_time: Duration::from_secs(60),
+            // When a process dies nothing closes its QUIC connections, and it stays in rosters.
+            quic_silence_time: Duration::from_secs(15),
         }
     }
 }

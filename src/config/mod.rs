@@ -4,6 +4,7 @@ mod bridge;
 mod file;
 mod limits;
 mod pattern;
+mod tls;
 mod values;
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
@@ -16,6 +17,7 @@ pub(crate) use bridge::{Bridge, PresenceShape};
 pub(crate) use file::ConfigError;
 pub(crate) use limits::Limits;
 pub(crate) use pattern::Pattern;
+pub(crate) use tls::{HalfConfigured, PemFiles, TlsConfig};
 pub(crate) use values::{parse_address, parse_level};
 
 #[derive(Debug, PartialEq, Deserialize)]
@@ -28,6 +30,7 @@ pub(crate) struct Config {
     pub(crate) log: LevelFilter,
     /// Browser origins that may connect, besides loopback ones.
     pub(crate) origins: Vec<String>,
+    pub(crate) tls: TlsConfig,
     pub(crate) store: StoreConfig,
     pub(crate) limits: Limits,
     #[serde(rename = "bridge")]
@@ -48,6 +51,7 @@ impl Default for Config {
             data: "./syncmux-data".into(),
             log: LevelFilter::INFO,
             origins: Vec::new(),
+            tls: TlsConfig::default(),
             store: StoreConfig::default(),
             limits: Limits::default(),
             bridges: Vec::new(),

@@ -52,7 +52,11 @@ async fn converse(
     };
 
     cx.now = Instant::now();
-    let mut session = front_end.open(&gateway.opening(target.room), cx);
+    let mut session = {
+        let mut opening = gateway.opening(target.room);
+        opening.datagram_size = link.datagram_size();
+        front_end.open(&opening, cx)
+    };
     if let Some(first) = first {
         session.handle_frame(first, cx);
     }

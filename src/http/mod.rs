@@ -3,7 +3,7 @@
 use std::{convert::Infallible, sync::Arc};
 
 use axum::{
-    Router,
+    Json, Router,
     extract::State,
     http::{Request, StatusCode, header},
     response::{IntoResponse, Response},
@@ -15,8 +15,11 @@ use hyper_util::service::TowerToHyperService;
 use crate::{
     connection, front_ends,
     gateway::Gateway,
-    transport::{WebSocket, accept_websocket},
+    transport::{WebSocket, accept_websocket, tls::Certificate},
 };
+
+/// Any page may read it: the hash is no secret, and a page needs it before it can connect.
+const CERTIFICATE_PATH: &str = "/api/cert";
 
 #[derive(Clone)]
 pub(crate) struct Http {
@@ -25,10 +28,11 @@ pub(crate) struct Http {
 }
 
 impl Http {
-    pub(crate) fn new(gateway: Arc<Gateway>) -> Self {
+    pub(crate) fn new(gateway: Arc<Gateway>, certificate: Arc<Certificate>) -> Self {
         let routes = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))
+            .route(CERTIFICATE_PATH, get(certificate_hash).with_state(certificate))
             .fallback(not_a_route)
             .with_state(Arc::clone(&gateway));
         Self { gateway, routes: TowerToHyperService::new(routes) }
@@ -36,7 +40,9 @@ impl Http {
 
     pub(crate) async fn respond(&self, request: Request<Incoming>) -> Result<Response, Infallible> {
         let origin = request.headers().get(header::ORIGIN).map(|origin| origin.as_bytes());
-        if let Err(refusal) = self.gateway.admit_origin(origin) {
+        if request.uri().path() != CERTIFICATE_PATH
+            && let Err(refusal) = self.gateway.admit_origin(origin)
+        {
             return Ok((StatusCode::FORBIDDEN, format!("{refusal}\n")).into_response());
         }
         let upgrade = request.headers().get(header::UPGRADE);
@@ -69,6 +75,11 @@ async fn readiness(State(gateway): State<Arc<Gateway>>) -> (StatusCode, String) 
         Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
         Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
     }
+}
+
+async fn certificate_hash(State(certificate): State<Arc<Certificate>>) -> impl IntoResponse {
+    let headers = [(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (header::CACHE_CONTROL, "no-store")];
+    (headers, Json(serde_json::json!({ "sha256": certificate.sha256() })))
 }
 
 async fn not_a_route(uri: axum::http::Uri) -> Response {

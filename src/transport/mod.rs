@@ -1,7 +1,10 @@
 //! Turns each kind of socket into one thing, a [`Link`]. Nothing here knows a sync protocol.
 
 mod activity;
+mod port;
+pub(crate) mod quic;
 pub(crate) mod tcp;
+pub(crate) mod tls;
 mod websocket;
 
 use std::{
@@ -11,14 +14,20 @@ use std::{
 
 use syncmux_bus::{Close, Frame};
 
+pub(crate) use port::bind;
 pub(crate) use websocket::{WebSocket, accept_websocket};
 
 /// Ordered frames to and from one peer. A link notices by itself when its peer has gone silent.
 pub(crate) trait Link: Send + 'static {
+    /// The largest datagram that is sure to fit, if the link has datagrams.
+    fn datagram_size(&self) -> Option<usize> {
+        None
+    }
+
     fn poll_recv(&mut self, task: &mut Context<'_>) -> Poll<Result<Frame, Ended>>;
 
     /// Takes frames from the front of `frames`, in as few writes as it can. It is ready once all
-    /// of them have left the process.
+    /// of them are with the kernel or the QUIC stack, whose buffers are bounded.
     fn poll_send(
         &mut self,
         task: &mut Context<'_>,

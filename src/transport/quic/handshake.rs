@@ -1,0 +1,128 @@
+//! From a first packet to a link and the path that it asks for.
+
+use std::{future::poll_fn, sync::Arc};
+
+use futures_util::FutureExt;
+use hyper::StatusCode;
+use quinn::{Connection, Incoming, crypto::rustls::HandshakeData};
+use syncmux_bus::Close;
+use tokio::time::{Instant, timeout_at};
+
+use super::{
+    ALPN,
+    datagrams::Datagrams,
+    framing::{FrameReader, SizeLimit},
+    link::{Lanes, Quic},
+    peer::Peer,
+    webtransport::{self, Request},
+};
+use crate::{
+    connection,
+    front_ends::{self, Target},
+    gateway::Gateway,
+    transport::Ended,
+};
+
+/// Raw QUIC's first frame: space for a percent-encoded room name and a long token.
+const PATH_SIZE: SizeLimit = SizeLimit { bytes: 16 << 10, name: "the 16 KiB that a path may take" };
+
+/// A refusal closes with this plus its HTTP status.
+const REFUSED: u16 = 4000;
+
+/// Serves the connection if it gets as far as its stream within `limits.handshake_time`.
+pub(super) async fn greet(incoming: Incoming, gateway: Arc<Gateway>) {
+    let deadline = Instant::now() + gateway.config.limits.handshake_time;
+    let address = incoming.remote_address();
+    let connected = timeout_at(deadline, incoming).await;
+    let mut peer = match connected.unwrap_or(Err(quinn::ConnectionError::TimedOut)) {
+        Ok(connection) => Peer::new(connection),
+        Err(error) => return tracing::debug!(peer = %address, ?error, "a QUIC handshake failed"),
+    };
+
+    let connection = peer.connection.clone();
+    let opened = tokio::select! {
+        biased;
+        opened = timeout_at(deadline, open(&mut peer, &gateway)) => opened.unwrap_or_else(|_| {
+            Err(Ended::with(Close::GOING_AWAY, "no stream within limits.handshake_time"))
+        }),
+        () = discard_datagrams(&connection) => Err(Ended(None)),
+    };
+    match opened {
+        Ok((target, lanes)) => {
+            let link = Quic::new(peer, lanes, &gateway.config.limits);
+            gateway.tasks.spawn(connection::serve(Arc::clone(&gateway), target, link));
+        }
+        Err(Ended(close)) => {
+            tracing::debug!(peer = %address, ?close, "a QUIC connection ended before its stream");
+            if let Some(close) = close {
+                peer.close(close, async {}).await;
+            }
+        }
+    }
+}
+
+async fn open(peer: &mut Peer, gateway: &Gateway) -> Result<(Target, Lanes), Ended> {
+    let handshake = peer.connection.handshake_data().and_then(|data| data.downcast().ok());
+    match handshake.and_then(|data: Box<HandshakeData>| data.protocol) {
+        Some(alpn) if alpn == ALPN.as_bytes() => open_raw(&peer.connection).await,
+        // TLS has refused all but the two that are offered.
+        _ => open_session(peer, gateway).await,
+    }
+}
+
+async fn open_raw(connection: &Connection) -> Result<(Target, Lanes), Ended> {
+    let (send, mut recv) = connection.accept_bi().await?;
+    let mut reader = FrameReader::new(PATH_SIZE);
+    let path = poll_fn(|task| reader.poll_frame(task, &mut recv)).await?;
+    let target = str::from_utf8(&path).ok().and_then(resolve);
+    let target = target.ok_or_else(|| refusal(StatusCode::NOT_FOUND, unknown_path()))?;
+    let datagrams = Datagrams::bare(connection);
+    Ok((target, Lanes { send, recv, datagrams, session_end: std::future::pending().boxed() }))
+}
+
+async fn open_session(peer: &mut Peer, gateway: &Gateway) -> Result<(Target, Lanes), Ended> {
+    let has_datagrams = webtransport::exchange_settings(peer).await?;
+    let mut request = Request::read(&peer.connection).await?;
+    let target = match admit(&request, gateway) {
+        Ok(target) => target,
+        Err((status, cause)) => {
+            request.refuse(status, &cause).await?;
+            return Err(refusal(status, cause));
+        }
+    };
+    let (session, session_end) = request.accept(peer).await?;
+    let (send, recv) = webtransport::accept_stream(&peer.connection, session).await?;
+    let datagrams =
+        has_datagrams.then(|| Datagrams::in_session(&peer.connection, session)).flatten();
+    Ok((target, Lanes { send, recv, datagrams, session_end }))
+}
+
+fn admit(request: &Request, gateway: &Gateway) -> Result<Target, (StatusCode, String)> {
+    let session = request.session.as_ref().map_err(|fault| {
+        (StatusCode::BAD_REQUEST, format!("HTTP/3 serves only WebTransport here: {fault}"))
+    })?;
+    let admitted = gateway.admit_origin(session.origin().map(str::as_bytes));
+    admitted.map_err(|refusal| (StatusCode::FORBIDDEN, refusal.detail))?;
+    resolve(session.path()).ok_or_else(|| (StatusCode::NOT_FOUND, unknown_path()))
+}
+
+fn resolve(path_and_query: &str) -> Option<Target> {
+    front_ends::resolve(path_and_query.split_once('?').map_or(path_and_query, |(path, _)| path))
+}
+
+fn unknown_path() -> String {
+    let paths: Vec<_> = front_ends::all().map(front_ends::shown_path).collect();
+    format!("unknown path; syncmux serves {}", paths.join(", "))
+}
+
+fn refusal(status: StatusCode, cause: String) -> Ended {
+    Ended::with(REFUSED + status.as_u16(), cause)
+}
+
+/// A datagram that comes before the stream must not be read as if it came after the first frame.
+async fn discard_datagrams(connection: &Connection) {
+    while connection.read_datagram().await.is_ok() {
+        // Gives the stream its turn, so that what follows it is kept.
+        tokio::task::yield_now().await;
+    }
+}
