@@ -9,10 +9,13 @@ export { Gateway, startGateway } from "./gateway.js";
 export { LoroPeer, loroClient } from "./loro.js";
 export { converged } from "./peer.js";
 export { BINARY, Child } from "./process.js";
+export { QUIC_TRANSPORTS, QuicSocket } from "./quic.js";
 export { noise, seededRandom } from "./random.js";
 export { RawSocket } from "./raw-socket.js";
 export { defer, tempDir } from "./scope.js";
 export { SiltPeer } from "./silt.js";
+export { QuicSiltPeer } from "./silt-quic.js";
+export { tunnel } from "./tunnel.js";
 export { until, within } from "./wait.js";
 export { YjsPeer } from "./yjs.js";
 
