@@ -7,6 +7,7 @@
 import { openWebSocket, openWebTransport } from "./links.js";
 import { PresenceSender } from "./presence-sender.js";
 import { Roster } from "./roster.js";
+import { limited, sleep } from "./waits.js";
 
 /** @import { Link, Receiver } from "./links.js" */
 
@@ -59,7 +60,7 @@ export class Room {
   #sender;
   /** @type {string | undefined} */
   #stateJson;
-  /** @type {number | undefined} From an error frame, as a browser may not learn a close's code. */
+  /** @type {number | undefined} From an error frame, in case the close itself is lost. */
   #closeCode;
   #failures = 0;
   #finished;
@@ -162,8 +163,7 @@ export class Room {
 
   async #open() {
     const { fallbackMs = FALLBACK_MS, WebSocket = globalThis.WebSocket } = this.#options;
-    const within = (/** @type {number} */ ms) =>
-      AbortSignal.any([this.#closing.signal, AbortSignal.timeout(ms)]);
+    const { signal: closing } = this.#closing;
     /** @type {Receiver} */
     const receiver = {
       frame: (json) => this.#receive("reliable", JSON.parse(json)),
@@ -175,12 +175,16 @@ export class Room {
     };
     if ("WebTransport" in globalThis) {
       try {
-        return await openWebTransport(this.#address, receiver, within(fallbackMs));
+        return await limited(fallbackMs, closing, (signal) =>
+          openWebTransport(this.#address, receiver, signal),
+        );
       } catch {
-        this.#closing.signal.throwIfAborted();
+        closing.throwIfAborted();
       }
     }
-    return openWebSocket(this.#address, receiver, within(CONNECT_MS), WebSocket);
+    return limited(CONNECT_MS, closing, (signal) =>
+      openWebSocket(this.#address, receiver, signal, WebSocket),
+    );
   }
 
   /**
@@ -247,21 +251,4 @@ export class Room {
 function randomId() {
   const bytes = crypto.getRandomValues(new Uint8Array(8));
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
-}
-
-/**
- * @param {number} ms
- * @param {AbortSignal} signal Ends the sleep early.
- * @returns {Promise<void>}
- */
-function sleep(ms, signal) {
-  return new Promise((resolve) => {
-    const timer = setTimeout(wake, signal.aborted ? 0 : ms);
-    signal.addEventListener("abort", wake);
-    function wake() {
-      clearTimeout(timer);
-      signal.removeEventListener("abort", wake);
-      resolve();
-    }
-  });
 }

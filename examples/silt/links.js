@@ -1,5 +1,7 @@
 // The two ways to reach a gateway, WebTransport and WebSocket, behind one shape.
 
+import { unlessAborted } from "./waits.js";
+
 /**
  * @typedef {object} Link
  * @property {"webtransport" | "websocket"} transport
@@ -19,6 +21,8 @@
 /** Every QUIC path carries this much. A browser drops a datagram that is too large in silence. */
 const DATAGRAM_BYTES = 1100;
 const LENGTH_BYTES = 4;
+/** How long a session's close may trail the end of its stream. */
+const CLOSE_MS = 1000;
 
 const encoder = new TextEncoder();
 const decoder = new TextDecoder();
@@ -30,14 +34,9 @@ const decoder = new TextDecoder();
  * @returns {Promise<Link>}
  */
 export async function openWebTransport(address, receiver, signal) {
-  const serverCertificateHashes = await certificateHashes(address, signal);
-  const session = new WebTransport(address.href.replace(/^http:/, "https:"), {
-    ...(serverCertificateHashes && { serverCertificateHashes }),
-  });
-  session.closed.catch(() => {});
+  const session = await openSession(address, signal);
   const close = () => session.close();
-  const opening = session.ready.then(() => session.createBidirectionalStream());
-  const stream = await unlessAborted(opening, signal, close);
+  const stream = await unlessAborted(session.createBidirectionalStream(), signal, close);
 
   const frames = stream.writable.getWriter();
   const datagrams = session.datagrams.writable.getWriter();
@@ -60,7 +59,7 @@ export async function openWebTransport(address, receiver, signal) {
     close,
     closed: readEach(stream.readable, frameSplitter(receiver.frame))
       .catch(ignore)
-      .then(() => void close()),
+      .then(() => closeCodeOf(session)),
   };
 }
 
@@ -80,7 +79,9 @@ export async function openWebSocket(address, receiver, signal, Socket) {
     socket.onopen = resolve;
     socket.onerror = () => reject(new Error(`cannot reach ${socket.url}`));
   });
-  socket.onmessage = ({ data }) => typeof data === "string" && receiver.frame(data);
+  socket.binaryType = "arraybuffer";
+  socket.onmessage = ({ data }) =>
+    receiver.frame(typeof data === "string" ? data : decoder.decode(data));
   await unlessAborted(opening, signal, close);
   return {
     transport: "websocket",
@@ -125,18 +126,37 @@ function withLength(bytes) {
 }
 
 /**
- * A browser accepts a self-signed certificate by its hash. It is fetched for each connection,
- * because the gateway renews the certificate.
+ * A browser trusts a certificate by its issuer or, if it is self-signed, by its hash. The hash is
+ * fetched for each connection, because the gateway renews the certificate.
  * @param {URL} address
  * @param {AbortSignal} signal
  */
-async function certificateHashes(address, signal) {
-  const response = await fetch(new URL("/api/cert", address), { signal, cache: "no-store" });
-  /** @type {{ sha256?: string }} */
-  const { sha256 } = response.ok ? await response.json() : {};
-  if (!sha256) return undefined;
-  const value = Uint8Array.from(sha256.match(/../g) ?? [], (byte) => parseInt(byte, 16));
-  return [{ algorithm: "sha-256", value }];
+async function openSession(address, signal) {
+  const open = async (/** @type {WebTransportOptions} */ options) => {
+    const session = new WebTransport(address.href.replace(/^http:/, "https:"), options);
+    session.closed.catch(() => {});
+    await unlessAborted(session.ready, signal, () => session.close());
+    return session;
+  };
+  const openByHash = async () => {
+    const response = await fetch(new URL("/api/cert", address), { signal });
+    /** @type {{ sha256: string }} */
+    const { sha256 } = await response.json();
+    const value = Uint8Array.from(sha256.match(/../g) ?? [], (byte) => parseInt(byte, 16));
+    return open({ serverCertificateHashes: [{ algorithm: "sha-256", value }] });
+  };
+  return address.protocol === "https:" ? open({}).catch(openByHash) : openByHash();
+}
+
+/**
+ * Closes a session whose stream has ended, and returns the gateway's close code if one comes.
+ * @param {WebTransport} session
+ */
+async function closeCodeOf(session) {
+  const impatience = setTimeout(() => session.close(), CLOSE_MS);
+  const closure = await session.closed.catch(() => undefined);
+  clearTimeout(impatience);
+  return closure?.closeCode;
 }
 
 /**
@@ -146,24 +166,4 @@ async function certificateHashes(address, signal) {
 async function readEach(readable, onChunk) {
   const reader = readable.getReader();
   for (let next = await reader.read(); !next.done; next = await reader.read()) onChunk(next.value);
-}
-
-/**
- * Awaits `opening`, and calls `close` if it fails or the signal comes first.
- * @template T
- * @param {Promise<T>} opening
- * @param {AbortSignal} signal
- * @param {() => void} close
- * @returns {Promise<T>}
- */
-function unlessAborted(opening, signal, close) {
-  /** @type {Promise<never>} */
-  const aborted = new Promise((_, reject) => {
-    if (signal.aborted) reject(signal.reason);
-    signal.addEventListener("abort", () => reject(signal.reason));
-  });
-  return Promise.race([opening, aborted]).catch((error) => {
-    close();
-    throw error;
-  });
 }

@@ -64,8 +64,6 @@ export class PresenceSender {
       return;
     }
     this.#sendReliably();
-    // Until the repeat has arrived, it is itself a state that a datagram could pass. That datagram
-    // asks for a repeat of its own.
     this.#needsRepeat = false;
   }
 
