@@ -7,7 +7,7 @@ use std::sync::{
 };
 
 use bytes::Bytes;
-use syncmux_bus::Action;
+use syncmux_bus::{Action, Close};
 
 use super::Outbox;
 
@@ -16,6 +16,10 @@ const IN_FLIGHT_BYTES: usize = 2 << 20;
 
 /// What a queued command costs besides its payload.
 const COMMAND_BYTES: usize = 256;
+
+/// What a question costs besides. A few bytes can ask for a whole document, so a connection gets
+/// only a few dozen into one batch of a room.
+const QUESTION_BYTES: usize = 64 << 10;
 
 /// What one connection has in flight.
 pub(super) struct Account {
@@ -55,7 +59,9 @@ impl Account {
             Action::Update(updates, _) => {
                 updates.iter().map(|update| size_of::<Bytes>() + update.len()).sum()
             }
-            Action::Sync(bytes) | Action::Reconcile(bytes) | Action::Emit(bytes) => bytes.len(),
+            Action::Sync(version) => QUESTION_BYTES + version.len(),
+            Action::QueryPresence => QUESTION_BYTES,
+            Action::Reconcile(bytes) | Action::Emit(bytes) => bytes.len(),
             Action::Presence(presence, _) => presence.data.len(),
             Action::Publish(broadcast) => broadcast.data.len(),
             _ => 0,
@@ -71,6 +77,10 @@ impl Account {
 impl Drop for Credit {
     fn drop(&mut self) {
         let account = &self.account;
+        if std::thread::panicking() {
+            // The command has gone down with its room, and its sender would wait for ever.
+            account.outbox.close(Close::new(Close::TRY_AGAIN, "a room has restarted; resync"));
+        }
         let before = account.bytes.fetch_sub(self.bytes, Ordering::AcqRel);
         let reopened = before >= IN_FLIGHT_BYTES && before - self.bytes < IN_FLIGHT_BYTES;
         let was_last = self.is_broadcast && account.broadcasts.fetch_sub(1, Ordering::AcqRel) == 1;

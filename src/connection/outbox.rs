@@ -131,7 +131,7 @@ impl Outbox {
         self.waker.wake();
     }
 
-    pub(super) fn closed(&self) -> Option<Close> {
+    pub(crate) fn closed(&self) -> Option<Close> {
         self.queue.lock().close.clone()
     }
 

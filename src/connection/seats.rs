@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use syncmux_bus::{Action, Cause, Command, Event, Join, Notice, Refusal, Seat};
+use syncmux_bus::{Action, Cause, Close, Command, Event, Join, Notice, Refusal, Seat};
 
 use super::{Outbox, credit::Account};
 use crate::{
@@ -107,6 +107,7 @@ impl Seats {
 
 impl Drop for Seats {
     fn drop(&mut self) {
+        self.outbox.close(Close::new(Close::NORMAL, "the connection has ended"));
         self.release_identity();
         for (_, (from, mailbox)) in self.held.drain() {
             let credit = self.account.charge_bytes(0);

@@ -19,6 +19,12 @@ pub(crate) trait Replica: Send {
     /// and relayed, or `None` if it held nothing new. One that waits for a dependency is new.
     fn import(&mut self, updates: &[Bytes]) -> Result<Vec<Option<Bytes>>, ImportError>;
 
+    /// Whether a quick look shows that `update` holds nothing new. Some clients send such an
+    /// update whenever they connect, and must not be refused for it when nothing can be stored.
+    fn repeats(&self, _update: &[u8]) -> bool {
+        false
+    }
+
     /// The version, as its [`DocumentKind`] encodes it.
     fn version(&self) -> Bytes;
 
@@ -44,7 +50,12 @@ pub(crate) trait Reconciler {
     fn updates_in(&self, message: &Bytes) -> Result<Vec<Bytes>, Refusal>;
 
     /// Takes note of a message. Its updates have been imported, unless the member may only read.
-    fn hear(&mut self, member: MemberId, permission: Permission, message: &Bytes) -> Result<(), Refusal>;
+    fn hear(
+        &mut self,
+        member: MemberId,
+        permission: Permission,
+        message: &Bytes,
+    ) -> Result<(), Refusal>;
 
     /// Takes up a dialogue that began with the replica which this one replaces.
     fn resume(&mut self, member: MemberId, permission: Permission);

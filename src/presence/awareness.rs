@@ -124,8 +124,9 @@ pub(crate) fn decode(update: &[u8]) -> Result<Vec<State<'_>>, Refusal> {
         let mut states = Vec::new();
         for _ in 0..reader.count()? {
             let (client, clock, json) = (reader.var_uint()?, reader.var_uint()?, reader.var_str()?);
+            // Skipped, not refused: another peer can push an honest client's clock this far.
             if client.max(clock) > MAX_SAFE_INTEGER {
-                return Err(Refusal::invalid("a client id or clock has more than 53 bits"));
+                continue;
             }
             let state: Option<IgnoredAny> = serde_json::from_str(json)
                 .map_err(|error| Refusal::invalid(format_args!("a state is not JSON: {error}")))?;

@@ -78,10 +78,13 @@ fn a_leaver_takes_its_own_awareness_along_and_is_told_so_when_it_returns() {
 }
 
 #[test]
-fn awareness_that_would_make_a_client_throw_is_refused() {
+fn awareness_that_would_make_a_client_throw_is_not_relayed() {
     let mut board = open(PresenceKind::Awareness);
-    for bad in [aware(1, 1, "{"), aware(1, 1, ""), aware(1 << 53, 1, "1"), aware(1, 1 << 53, "1")] {
+    for bad in [aware(1, 1, "{"), aware(1, 1, "")] {
         assert_eq!(board.post(ANN, &bad, Now::read()).unwrap_err().cause, Cause::Invalid);
+    }
+    for unsafe_integer in [aware(1 << 53, 1, "1"), aware(1, 1 << 53, "1")] {
+        assert_eq!(relayed(&mut *board, ANN, &unsafe_integer, Now::read()), []);
     }
 }
 

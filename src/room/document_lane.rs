@@ -43,6 +43,7 @@ impl Room {
         let mut batches = VecDeque::from([writes]);
         while let Some(mut batch) = batches.pop_front() {
             let Some(kind) = batch.first().map(|write| write.kind) else { continue };
+            self.prepare(kind, payload_bytes(&batch)).await;
             let (refusal, is_tainted) = match self.import(kind, &batch) {
                 Ok(outcome) => {
                     self.publish_outcome(kind, batch, outcome);
@@ -95,25 +96,31 @@ impl Room {
             change(reconciler);
             Some(reconciler.poll())
         });
+        document.is_suspect |= replies.is_err();
         self.reply_once_stored(replies.ok().flatten().unwrap_or_default(), &[]);
     }
 
     fn import(&mut self, kind: DocumentKind, batch: &[Write]) -> Result<Outcome, ImportError> {
         let (health, limits) = (self.router.store.health(), self.router.config.limits);
+        let has_log = self.documents.as_ref().is_some_and(|loaded| loaded.tail_updates() > 0);
         let document = self.document(kind)?;
         let space = limits.document_size.saturating_sub(document.stored_bytes());
         let (replica, pace) = document.importer()?;
 
         let admit = |updates: &[Bytes]| {
+            let size: usize = updates.iter().map(Bytes::len).sum();
             if updates.iter().any(|update| update.len() > limits.update_size) {
                 return Err(too_large("update", limits.update_size));
             }
-            if updates.iter().map(Bytes::len).sum::<usize>() > space {
-                return Err(too_large("document", limits.document_size));
+            if size > space {
+                let refusal = too_large("document", limits.document_size);
+                // Its next compaction may make space.
+                let is_passing = has_log && size <= limits.document_size;
+                return Err(if is_passing { Refusal::new(Cause::Busy, refusal) } else { refusal });
             }
             Ok(health?)
         };
-        let bytes = batch.iter().flat_map(|write| write.content.payloads()).map(Bytes::len).sum();
+        let bytes = payload_bytes(batch);
         pace.run(bytes, || apply(replica, batch, admit))
             .unwrap_or_else(|panic| Err(ImportError::Tainted(panic.into())))
     }
@@ -211,7 +218,8 @@ fn apply(
 
     let mut outcome = Outcome::default();
     if !updates.is_empty() {
-        admit(&updates)?;
+        admit(&updates)
+            .or_else(|why| updates.iter().all(|it| replica.repeats(it)).then_some(()).ok_or(why))?;
         let imported = authors.into_iter().zip(replica.import(&updates)?);
         outcome.news = imported.filter_map(|(author, new)| Some((author, new?))).collect();
     }
@@ -226,6 +234,10 @@ fn apply(
         outcome.replies = reconciler.poll();
     }
     Ok(outcome)
+}
+
+fn payload_bytes(batch: &[Write]) -> usize {
+    batch.iter().flat_map(|write| write.content.payloads()).map(Bytes::len).sum()
 }
 
 fn too_large(what: &str, limit: usize) -> Refusal {

@@ -43,6 +43,8 @@ pub(super) struct Document {
     pace: Pace,
     /// What the store holds for it.
     stored_bytes: usize,
+    /// The library has panicked on it, so it must be rebuilt before it is used again.
+    pub(super) is_suspect: bool,
 }
 
 impl Documents {
@@ -77,7 +79,8 @@ impl Documents {
             tracing::error!(?kind, cause = ?why.detail, "a stored document does not open");
             Refusal::new(Cause::Damaged, format_args!("the stored document does not open: {why}"))
         });
-        let document = Document { kind, replica, pace: Pace::default(), stored_bytes };
+        let document =
+            Document { kind, replica, pace: Pace::default(), stored_bytes, is_suspect: false };
         match self.position(kind) {
             Some(index) => discard(mem::replace(&mut self.documents[index], document)),
             None => self.documents.push(document),
@@ -113,7 +116,15 @@ impl Documents {
     pub(super) fn is_due_for_compaction(&self, compact_after: usize) -> bool {
         let is_long = self.tail_updates >= compact_after
             || self.tail_bytes >= self.snapshot_bytes.max(COMPACT_BYTES);
-        is_long && self.compact_not_before <= Instant::now()
+        is_long && self.may_compact()
+    }
+
+    pub(super) fn may_compact(&self) -> bool {
+        self.tail_updates > 0 && self.compact_not_before <= Instant::now()
+    }
+
+    pub(super) fn suspect(&self) -> Option<DocumentKind> {
+        self.documents.iter().find(|document| document.is_suspect).map(|document| document.kind)
     }
 
     /// Replaces the log by verified snapshots. The journal must be settled.
@@ -138,7 +149,8 @@ impl Documents {
         let mut snapshot = Vec::new();
         for document in self.documents.iter_mut().filter(|document| document.stored_bytes > 0) {
             let (kind, replica) = (document.kind, document.replica()?);
-            let parts = work::heavy(|| replica.snapshot())??;
+            let parts = work::heavy(|| replica.snapshot())
+                .inspect_err(|_| document.is_suspect = true)??;
             snapshot.extend(parts.into_iter().map(|data| Entry { kind, data }));
         }
         self.journal.compact(&snapshot).await?;

@@ -11,7 +11,8 @@ use crate::router::Router;
 
 pub(crate) async fn run(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Router>) {
     let bridge = router.config.bridge(&name).cloned();
-    let lanes = || (PresenceLane::new(bridge.as_ref()), EventLane::new(bridge.is_some()));
+    let started = router.started;
+    let lanes = || (PresenceLane::new(bridge.as_ref(), started), EventLane::new(bridge.is_some()));
     let (presence, events) = lanes();
     let mut room = Room {
         name,
@@ -67,9 +68,9 @@ impl Room {
         }
     }
 
-    /// Whether a member that comes back would be served sooner for it.
+    /// Whether a member that comes back would be served sooner for it, or a roster would know it.
     fn is_worth_keeping(&self) -> bool {
-        !self.router.is_stopping()
-            && self.documents.as_ref().is_some_and(|loaded| !loaded.is_blank())
+        let has_content = self.documents.as_ref().is_some_and(|loaded| !loaded.is_blank());
+        !self.router.is_stopping() && (has_content || self.presence.is_bridged())
     }
 }

@@ -113,6 +113,11 @@ impl Address {
         }
     }
 
+    /// An answer for a connection that has ended is not worth working out.
+    pub(super) fn is_listening(&self) -> bool {
+        self.outbox.closed().is_none()
+    }
+
     pub(super) fn reject(&self, receipt: Option<ReceiptId>, refusal: Refusal) {
         self.reply(Notice::Rejected(receipt, refusal));
     }

@@ -60,8 +60,8 @@ impl Room {
                 }
                 Request::Act(Action::Sync(version)) => {
                     self.finish(&mut run).await;
-                    if let Some(kind) = self.members.get(from.member).and_then(|m| m.join.document)
-                    {
+                    let asker = self.members.get(from.member).filter(|_| from.is_listening());
+                    if let Some(kind) = asker.and_then(|member| member.join.document) {
                         self.sync(&from, kind, &version).await;
                     }
                 }
@@ -126,10 +126,11 @@ impl Room {
         let limits = &router.config.limits;
         match action {
             Action::Presence(state, _) => presence.post(member, &state, members)?,
-            Action::QueryPresence => presence.show(member),
+            Action::QueryPresence if member.address.is_listening() => presence.show(member),
+            Action::QueryPresence => {}
             Action::Publish(event) => {
                 if events.admit(member, &event, members, limits)? {
-                    let is_presence = presence.overhear(member, &event, members)?;
+                    let is_presence = presence.overhear(member, &event, members);
                     events.deliver(member, event, members, !is_presence);
                 }
             }

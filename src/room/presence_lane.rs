@@ -23,8 +23,8 @@ pub(super) struct PresenceLane {
 }
 
 impl PresenceLane {
-    pub(super) fn new(bridge: Option<&Bridge>) -> Self {
-        let roster = bridge.map(|bridge| Box::new(Roster::new(bridge.automerge_presence)));
+    pub(super) fn new(bridge: Option<&Bridge>, started: Now) -> Self {
+        let roster = bridge.map(|bridge| Box::new(Roster::new(bridge.automerge_presence, started)));
         Self { boards: Vec::new(), roster }
     }
 
@@ -57,23 +57,25 @@ impl PresenceLane {
         self.post_as(Format::Presence(kind), from, presence, members)
     }
 
-    /// Takes note of an event if it is presence in disguise, and says whether it was.
-    pub(super) fn overhear(
-        &mut self,
-        from: &Member,
-        event: &Broadcast,
-        members: &Members,
-    ) -> Result<bool, Refusal> {
+    /// Takes note of an event if it is presence in disguise, and says whether it was. Its sender
+    /// has only sent an event, so a full roster is no reason to refuse it.
+    pub(super) fn overhear(&mut self, from: &Member, event: &Broadcast, members: &Members) -> bool {
         let Some(roster) = self.roster.as_ref().filter(|_| uses(from, Format::Announcements))
         else {
-            return Ok(false);
+            return false;
         };
-        let is_presence = work::sized(event.data.len(), || roster.is_announcement(&event.data))?;
-        if is_presence {
-            let presence = Presence::keyed(Arc::clone(&event.sender), None, event.data.clone());
-            self.post_as(Format::Announcements, from, &presence, members)?;
+        if !work::sized(event.data.len(), || roster.is_announcement(&event.data)).unwrap_or(false) {
+            return false;
         }
-        Ok(is_presence)
+        let presence = Presence::keyed(Arc::clone(&event.sender), None, event.data.clone());
+        if let Err(why) = self.post_as(Format::Announcements, from, &presence, members) {
+            tracing::debug!(sender = ?event.sender, cause = ?why.detail, "cannot bridge a state");
+        }
+        true
+    }
+
+    pub(super) fn is_bridged(&self) -> bool {
+        self.roster.is_some()
     }
 
     /// Sends a member all the presence that it watches.

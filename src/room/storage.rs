@@ -49,8 +49,20 @@ impl Room {
         });
     }
 
+    /// Gets a document ready to take `bytes` more. Its log counts against `limits.document_size`,
+    /// and may be far larger than what it amounts to.
+    pub(super) async fn prepare(&mut self, kind: DocumentKind, bytes: usize) {
+        let limit = self.router.config.limits.document_size;
+        let Some(documents) = &mut self.documents else { return };
+        if documents.get(kind).stored_bytes() + bytes > limit && documents.may_compact() {
+            Box::pin(self.compact()).await;
+        }
+        self.rebuild_suspect().await;
+    }
+
     /// Sends what has been waiting for the disk, and keeps the log short.
     pub(super) async fn tend_journal(&mut self) {
+        self.rebuild_suspect().await;
         let Some(documents) = &mut self.documents else { return };
         if let Err(error) = documents.journal.release() {
             self.forget_documents(&error.into()).await;
@@ -78,6 +90,12 @@ impl Room {
         let _known_already = journal.settle().await;
         journal.abandon(why);
         self.evict_where(|member: &Member| member.join.document.is_some(), why);
+    }
+
+    async fn rebuild_suspect(&mut self) {
+        if let Some(kind) = self.documents.as_ref().and_then(Documents::suspect) {
+            self.rebuild(kind).await;
+        }
     }
 
     async fn settle(&mut self) {

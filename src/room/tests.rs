@@ -52,8 +52,9 @@ impl Log for Disk {
 
     fn hurry(&self) {}
 
-    fn compact(&mut self, _: &[Entry]) -> BoxFuture<'static, Result<(), StoreError>> {
-        unreachable!("no test here writes that much")
+    fn compact(&mut self, snapshot: &[Entry]) -> BoxFuture<'static, Result<(), StoreError>> {
+        self.0.lock().stored = snapshot.to_vec();
+        std::future::ready(Ok(())).boxed()
     }
 }
 
@@ -216,10 +217,9 @@ async fn each_limit_admits_its_value_and_names_itself_past_it() {
 
     ann.write(b"12345", 0);
     ann.write(b"1234", 0);
-    ann.write(b"1", 0);
     ann.act(Action::Publish(event("1234")));
     ann.act(Action::Publish(event("12345")));
-    for limit in ["update_size", "document_size", "event_size"] {
+    for limit in ["update_size", "event_size"] {
         let notice = ann.next().await;
         assert!(
             matches!(&notice, Notice::Rejected(_, why) if why.detail.contains(limit)),
@@ -227,6 +227,12 @@ async fn each_limit_admits_its_value_and_names_itself_past_it() {
         );
     }
     assert_eq!(ann.document().await.len(), 2);
+    disk.finish(Ok(()));
+    assert_eq!(ann.next().await, Notice::Receipt(ReceiptId(0)));
+    ann.write(b"1", 0);
+    assert!(
+        matches!(ann.next().await, Notice::Rejected(_, why) if why.detail.contains("document_size"))
+    );
     ann.seats.run(Command::Join(Seat(1), Join::new(RoomName::new("other").unwrap())));
     assert!(matches!(ann.next().await, Notice::Refused(why) if why.detail.contains("rooms_per")));
 }
@@ -251,4 +257,19 @@ async fn an_event_is_sent_on_once_and_only_its_author_can_advance_its_count() {
     for peer in [&mut ann, &mut bob] {
         assert_eq!(peer.document().await, [] as [Bytes; 0]);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_log_at_the_size_limit_is_compacted_to_make_space() {
+    let overwrite =
+        |stamp| Entry { kind: DocumentKind::KeyValue, data: vec![1, 1, b'a', 0, stamp].into() };
+    let disk = Disk::default();
+    disk.0.lock().stored = (0..100).map(overwrite).collect();
+    let gateway = disk.gateway(Limits { document_size: 500, ..Limits::default() });
+    let mut ann = Peer::joined(&gateway, "ann", DocumentKind::KeyValue).await;
+    ann.write(b"\x01\x01b\x00\x02", 1);
+    ann.document().await;
+    disk.finish(Ok(()));
+    assert_eq!(ann.next().await, Notice::Receipt(ReceiptId(1)));
+    assert_eq!(disk.0.lock().stored.len(), 2);
 }

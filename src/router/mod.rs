@@ -11,6 +11,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::{
     config::Config,
+    presence::Now,
     room::{self, Letter, Mailbox},
     store::Store,
 };
@@ -18,6 +19,7 @@ use crate::{
 pub(crate) struct Router {
     pub(crate) config: Arc<Config>,
     pub(crate) store: Arc<dyn Store>,
+    pub(crate) started: Now,
     rooms: DashMap<RoomName, Arc<Mailbox>>,
     tasks: TaskTracker,
     stopping: AtomicBool,
@@ -26,7 +28,7 @@ pub(crate) struct Router {
 impl Router {
     pub(crate) fn new(config: Arc<Config>, store: Arc<dyn Store>) -> Arc<Self> {
         let (rooms, tasks, stopping) = Default::default();
-        Arc::new(Self { config, store, rooms, tasks, stopping })
+        Arc::new(Self { config, store, started: Now::read(), rooms, tasks, stopping })
     }
 
     /// Posts a letter to the room called `name`, and returns the mailbox for the ones after it.

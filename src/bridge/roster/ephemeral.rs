@@ -3,10 +3,12 @@
 //! The store has no owners, no heartbeat and no goodbye, so the gateway supplies them: a key
 //! belongs to the member that last wrote it, is stamped afresh while that member stays, and is
 //! deleted when it goes.
+//!
+//! A client that reconnects uploads its whole store, other people's keys too. To tell them apart,
+//! only the owner ever holds a key under its own stamp: everyone else is sent a later one.
 
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
-use bytes::Bytes;
 use syncmux_bus::{Departure, Notice, Presence, Refusal};
 
 use super::{Dialect, Fact, Person, next_clock};
@@ -34,63 +36,103 @@ const RESERVED_FIELDS: [&str; 2] = ["anchor", "focus"];
 pub(super) struct EphemeralDialect {
     table: Table,
     nesting: usize,
+    started: Now,
     natives: BTreeMap<Box<[u8]>, Native>,
     facts: Vec<Fact>,
 }
 
 struct Native {
     owner: MemberId,
-    /// The owner's own stamp on its last write. The table's may be ours, and ahead of its clock.
+    /// The owner's own stamp on its last write.
     written: i64,
-    /// When the owner went. A reconnecting client uploads the key again, with an old stamp.
-    orphaned: Option<Instant>,
+    standing: Standing,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    Owned,
+    /// It was written before the gateway started, so whoever uploaded it then may hold only a copy.
+    Doubtful(Instant),
+    /// Its owner went then, and may come back.
+    Orphaned(Instant),
 }
 
 impl EphemeralDialect {
-    pub(super) fn new(limits: &Limits) -> Self {
+    pub(super) fn new(limits: &Limits, started: Now) -> Self {
         let table = Table::keeping_values(limits.presence_size);
-        Self { table, nesting: limits.nesting, natives: BTreeMap::new(), facts: Vec::new() }
+        Self {
+            table,
+            nesting: limits.nesting,
+            started,
+            natives: BTreeMap::new(),
+            facts: Vec::new(),
+        }
     }
 
     fn clock(&self, key: &[u8]) -> Option<i64> {
         self.table.get(key).map(|entry| entry.clock)
     }
 
-    /// The owner of the orphaned keys in an upload, if they all had the same. An upload repeats
-    /// other people's keys too, so with two owners there is no telling which has come back.
-    fn returning_owner(&self, writes: &[Write<'_>]) -> Option<MemberId> {
-        let natives = writes
-            .iter()
-            .filter(|write| write.value.is_some())
-            .filter_map(|write| self.natives.get(write.key));
-        let mut owners =
-            natives.filter(|native| native.orphaned.is_some()).map(|native| native.owner);
-        owners.next().filter(|first| owners.all(|owner| owner == *first))
-    }
-
-    fn wins(&self, write: &Write<'_>, from: MemberId, returning: Option<MemberId>) -> bool {
+    /// The owner's writes are measured by its own clock, which ours may be ahead of.
+    fn wins(&self, write: &Write<'_>, from: MemberId) -> bool {
         self.clock(write.key).is_none_or(|known| write.unix_millis > known)
-            || self.natives.get(write.key).is_some_and(|native| match native.orphaned {
-                None => native.owner == from && write.unix_millis > native.written,
-                Some(_) => Some(native.owner) == returning && write.unix_millis >= native.written,
+            || self.natives.get(write.key).is_some_and(|native| match native.owner == from {
+                true => write.unix_millis > native.written,
+                false => write.unix_millis == native.written,
             })
     }
 
-    fn set(
-        &mut self,
-        write: Write<'_>,
-        writer: Option<MemberId>,
-        audience: Audience,
-        now: Now,
-    ) -> Change {
-        let slot = self.table.set(write.key, write.unix_millis, write.value, writer, now.instant);
+    fn accept(&mut self, write: Write<'_>, from: MemberId, now: Now) -> Change {
+        let key = String::from_utf8_lossy(write.key).into();
+        if let Some(value) = write.value {
+            let is_old = write.unix_millis < self.started.unix_millis
+                && !self.natives.contains_key(write.key);
+            let standing = if is_old { Standing::Doubtful(now.instant) } else { Standing::Owned };
+            self.natives.insert(
+                write.key.into(),
+                Native { owner: from, written: write.unix_millis, standing },
+            );
+            self.facts.push(Fact::Here(key, Some(json::ephemeral::decode(value))));
+        } else {
+            self.natives.remove(write.key);
+            self.facts.push(Fact::Gone(key, Departure::Left));
+        }
+        let known = self.clock(write.key).unwrap_or(i64::MIN).max(write.unix_millis);
+        self.set(Write { unix_millis: known.saturating_add(1), ..write }, Some(from), now)
+    }
+
+    /// Tells everyone but the `owner`.
+    fn set(&mut self, write: Write<'_>, owner: Option<MemberId>, now: Now) -> Change {
+        let slot = self.table.set(write.key, write.unix_millis, write.value, owner, now.instant);
+        let audience = owner.map_or(Audience::All, Audience::Besides);
         Change::latest(slot, Presence::new(codec::encode(&[write])), audience)
     }
 
     /// A write of the gateway's own, stamped to win.
-    fn overwrite(&mut self, key: &[u8], value: Option<&[u8]>, now: Now) -> Change {
-        let unix_millis = next_clock(self.clock(key), now);
-        self.set(Write { key, value, unix_millis }, None, Audience::All, now)
+    fn overwrite(
+        &mut self,
+        key: &[u8],
+        value: Option<&[u8]>,
+        owner: Option<MemberId>,
+        now: Now,
+    ) -> Change {
+        self.set(Write { key, value, unix_millis: next_clock(self.clock(key), now) }, owner, now)
+    }
+
+    /// Deletes the chosen natives' keys in everyone else's store.
+    fn orphan(
+        &mut self,
+        is_chosen: impl Fn(&Native) -> bool,
+        how: Departure,
+        now: Now,
+    ) -> Vec<Change> {
+        let mut keys = Vec::new();
+        for (key, native) in self.natives.iter_mut().filter(|(_, native)| is_chosen(native)) {
+            native.standing = Standing::Orphaned(now.instant);
+            self.facts.push(Fact::Gone(String::from_utf8_lossy(key).into(), how));
+            keys.push(key.clone());
+        }
+        keys.iter().map(|key| self.overwrite(key, None, None, now)).collect()
     }
 }
 
@@ -105,49 +147,21 @@ impl Board for EphemeralDialect {
         let mut writes = codec::decode(&presence.data, self.nesting)?;
         writes.retain(|write| !write.key.starts_with(GUEST_PREFIX.as_bytes()));
         self.table.reserve(writes.iter().map(|write| (write.key, write.value)), now.instant)?;
-
-        let returning = self.returning_owner(&writes);
-        let mut changes = Vec::new();
-        for write in writes {
-            if !self.wins(&write, from, returning) {
-                continue;
-            }
-            let key = String::from_utf8_lossy(write.key).into();
-            self.facts.push(match write.value {
-                Some(value) => Fact::Here(key, Some(json::ephemeral::decode(value))),
-                None => Fact::Gone(key, Departure::Left),
-            });
-            let native = Native { owner: from, written: write.unix_millis, orphaned: None };
-            match write.value {
-                Some(_) => self.natives.insert(write.key.into(), native),
-                None => self.natives.remove(write.key),
-            };
-            // If we had stamped the key, the write must beat that stamp in every store, its own too.
-            let is_behind = self.clock(write.key).is_some_and(|known| known >= write.unix_millis);
-            changes.push(if is_behind {
-                self.overwrite(write.key, write.value, now)
-            } else {
-                self.set(write, Some(from), Audience::Besides(from), now)
-            });
-        }
-        Ok(changes)
+        let accept = |write| self.wins(&write, from).then(|| self.accept(write, from, now));
+        Ok(writes.into_iter().filter_map(accept).collect())
     }
 
     /// Our own deletions are left out: they would cost a returning client its keys.
-    fn current(&mut self, _: MemberId, now: Now) -> Vec<Notice> {
-        listing(&self.table, |at| {
-            at.value.is_some() || (at.writer.is_some() && at.is_fresh(now.instant))
+    fn current(&mut self, to: MemberId, now: Now) -> Vec<Notice> {
+        listing(&self.table, |entry| {
+            let is_news =
+                entry.value.is_some() || (entry.writer.is_some() && entry.is_fresh(now.instant));
+            is_news && entry.writer != Some(to)
         })
     }
 
     fn leave(&mut self, member: MemberId, how: Departure, now: Now) -> Vec<Change> {
-        let mut keys = Vec::new();
-        for (key, native) in self.natives.iter_mut().filter(|(_, native)| native.owner == member) {
-            native.orphaned = Some(now.instant);
-            self.facts.push(Fact::Gone(String::from_utf8_lossy(key).into(), how));
-            keys.push(key.clone());
-        }
-        keys.iter().map(|key| self.overwrite(key, None, now)).collect()
+        self.orphan(|native| native.owner == member, how, now)
     }
 }
 
@@ -160,24 +174,35 @@ impl Dialect for EphemeralDialect {
         let key = guest_key(&guest.id);
         let value = json::ephemeral::encode(&guest.state_without(&RESERVED_FIELDS));
         self.table.reserve([(&key, Some(&*value))].into_iter(), now.instant)?;
-        Ok(vec![self.overwrite(&key, Some(&value), now)])
+        Ok(vec![self.overwrite(&key, Some(&value), None, now)])
     }
 
     fn hide(&mut self, id: &Arc<str>, _: Departure, now: Now) -> Option<Change> {
         let key = guest_key(id);
         self.table.get(&key)?;
-        Some(self.overwrite(&key, None, now))
+        Some(self.overwrite(&key, None, None, now))
     }
 
     fn renew(&mut self, now: Now) -> Vec<Change> {
+        let is_over = |since: Instant| now.instant >= since + LIFETIME;
         self.natives
-            .retain(|_, native| native.orphaned.is_none_or(|at| now.instant < at + LIFETIME));
-        let live = self
-            .natives
-            .keys()
-            .filter_map(|key| Some((key.clone(), self.table.get(key)?.value.clone()?)));
-        let live: Vec<(_, Bytes)> = live.collect();
-        live.iter().map(|(key, value)| self.overwrite(key, Some(value), now)).collect()
+            .retain(|_, native| !matches!(native.standing, Standing::Orphaned(at) if is_over(at)));
+        let is_unclaimed =
+            |native: &Native| matches!(native.standing, Standing::Doubtful(at) if is_over(at));
+        let mut changes = self.orphan(is_unclaimed, Departure::Lost, now);
+
+        let owned = self.natives.iter().filter(|(_, native)| native.standing == Standing::Owned);
+        let owned: Vec<_> = owned
+            .filter_map(|(key, native)| {
+                Some((key.clone(), self.table.get(key)?.value.clone()?, native.owner))
+            })
+            .collect();
+        changes.extend(
+            owned
+                .iter()
+                .map(|(key, value, owner)| self.overwrite(key, Some(value), Some(*owner), now)),
+        );
+        changes
     }
 }
 

@@ -44,6 +44,8 @@ pub(crate) enum Format {
 
 pub(crate) struct Roster {
     shape: PresenceShape,
+    /// When the gateway started.
+    started: Now,
     /// Each is opened by the first member that speaks it.
     dialects: Vec<(Format, Box<dyn Dialect>)>,
     /// By the index of their dialect and their key in it.
@@ -80,9 +82,16 @@ enum Fact {
 }
 
 impl Roster {
-    pub(crate) fn new(shape: PresenceShape) -> Self {
+    pub(crate) fn new(shape: PresenceShape, started: Now) -> Self {
         let (dialects, people, ids) = Default::default();
-        Self { shape, dialects, people, ids, next_renewal: Instant::now() + RENEWAL_INTERVAL }
+        Self {
+            shape,
+            started,
+            dialects,
+            people,
+            ids,
+            next_renewal: Instant::now() + RENEWAL_INTERVAL,
+        }
     }
 
     /// Opens the dialect of `format`, if it has one, with everyone who is here as its guests.
@@ -96,7 +105,7 @@ impl Roster {
                 Box::new(awareness::AwarenessDialect::new(limits))
             }
             Format::Presence(PresenceKind::Ephemeral) => {
-                Box::new(ephemeral::EphemeralDialect::new(limits))
+                Box::new(ephemeral::EphemeralDialect::new(limits, self.started))
             }
             Format::Announcements => {
                 Box::new(announcements::Announcements::new(self.shape, limits))

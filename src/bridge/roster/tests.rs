@@ -29,7 +29,9 @@ struct Scene {
 
 impl Scene {
     fn new(shape: PresenceShape) -> Self {
-        let (mut roster, now) = (Roster::new(shape), Now { unix_millis: 1_000_000, ..Now::read() });
+        let now = Now { unix_millis: 1_000_000, ..Now::read() };
+        let mut roster = Roster::new(shape, Now { unix_millis: 5, ..now });
+let now = Now { instant: roster.next_renewal() - RENEWAL_INTERVAL, ..now };
         for format in [PEERS, AWARENESS, EPHEMERAL, EVENTS] {
             roster.open(format, &Limits::default(), now);
         }
@@ -171,23 +173,31 @@ fn an_owner_with_a_slow_clock_beats_our_stamp_but_a_copy_does_not() {
         panic!()
     };
     assert_eq!(ephemeral_codec::decode(&relayed.data, 1).unwrap()[0].unix_millis, 1_010_001);
-    assert_eq!(*audience, Audience::All);
+    assert_eq!(*audience, Audience::Besides(ANN));
 }
 
 #[test]
-fn a_key_goes_with_its_owner_and_comes_back_with_its_upload() {
+fn a_key_goes_with_its_owner_and_comes_back_with_its_upload_but_not_with_a_copy() {
     let mut scene = Scene::new(PresenceShape::Presence);
     scene.key(ANN, &["ann"], json!(1), 10);
-    scene.key(BOB, &["bob"], json!(1), 10);
-    scene.lose(EPHEMERAL, BOB);
+    let Some(Notice::Presence(copy)) = scene.notices(EPHEMERAL).next().cloned() else { panic!() };
     scene.lose(EPHEMERAL, ANN);
     assert_eq!(scene.told(EPHEMERAL), json!([["ann", null]]));
     assert_eq!(scene.told(PEERS), json!([["Lost", "ann"]]));
 
-    scene.key(MemberId(3), &["ann", "bob"], json!(1), 10);
+    scene.post(EPHEMERAL, BOB, Presence::clone(&copy));
     assert!(scene.heard.is_empty());
-    scene.key(MemberId(4), &["ann"], json!(1), 10);
+    scene.key(MemberId(3), &["ann"], json!(1), 10);
     assert_eq!(scene.told(PEERS), json!([["arrived", "ann"], ["ann", 1]]));
+}
+
+#[test]
+fn a_key_from_before_a_restart_lasts_only_if_it_is_written_again() {
+    let mut scene = Scene::new(PresenceShape::Presence);
+    scene.key(BOB, &["ann", "bob"], json!(1), 4);
+    scene.key(BOB, &["bob"], json!(2), 1_000_000);
+    scene.wait(31);
+    assert_eq!(scene.told(PEERS), json!([["Lost", "ann"]]));
 }
 
 #[test]

@@ -91,6 +91,14 @@ impl Replica for YjsReplica {
         applied.map(|()| news).map_err(ImportError::Tainted)
     }
 
+    fn repeats(&self, update: &[u8]) -> bool {
+        let is_known = |update: Update| {
+            update.blocks.is_empty()
+                && update.deletions.spans().all(|span| self.gate.deleted.covers(span))
+        };
+        decode::screen(update, self.limits).is_ok() && decode::update(update).is_ok_and(is_known)
+    }
+
     fn version(&self) -> Bytes {
         update::encode_version(self.gate.outline.version()).into()
     }

@@ -18,6 +18,15 @@ fn an_empty_document_has_nothing_to_send_or_store() {
 }
 
 #[test]
+fn known_deletions_alone_are_seen_to_repeat() {
+    let author = Author::new(1);
+    let replica = replica(&[author.insert(0, "hello"), author.remove(1, 2)]);
+    assert!(replica.repeats(&deletion(1, 1..3)));
+    assert!(!replica.repeats(&deletion(1, 1..4)));
+    assert!(!replica.repeats(&author.insert(0, "new")));
+}
+
+#[test]
 fn keystrokes_are_relayed_as_they_came_and_only_once() {
     let mut replica = replica(&[]);
     for keystroke in ["010101000401017402686900", "000101010001"].map(bytes) {
