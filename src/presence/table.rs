@@ -101,6 +101,13 @@ impl Table {
         slot
     }
 
+    pub(crate) fn raise_clocks(&mut self, is_chosen: impl Fn(&Entry) -> bool) {
+        self.entries
+            .values_mut()
+            .filter(|entry| is_chosen(entry))
+            .for_each(|entry| entry.clock += 1);
+    }
+
     /// Takes a member's name off the entries that it wrote.
     pub(crate) fn disown(&mut self, member: MemberId) {
         for entry in self.entries.values_mut() {

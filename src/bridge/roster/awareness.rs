@@ -79,7 +79,10 @@ impl Board for AwarenessDialect {
         Ok(changes)
     }
 
+    /// A client that reconnects has dropped everyone's state but kept the clocks, and ignores a
+    /// state whose clock has not risen. The guests' clocks are ours to raise.
     fn current(&mut self, to: MemberId, now: Now) -> Vec<Notice> {
+        self.board.table().raise_clocks(|entry| entry.writer.is_none() && entry.value.is_some());
         self.board.current(to, now)
     }
 

@@ -31,7 +31,7 @@ impl Scene {
     fn new(shape: PresenceShape) -> Self {
         let now = Now { unix_millis: 1_000_000, ..Now::read() };
         let mut roster = Roster::new(shape, Now { unix_millis: 5, ..now });
-let now = Now { instant: roster.next_renewal() - RENEWAL_INTERVAL, ..now };
+        let now = Now { instant: roster.next_renewal() - RENEWAL_INTERVAL, ..now };
         for format in [PEERS, AWARENESS, EPHEMERAL, EVENTS] {
             roster.open(format, &Limits::default(), now);
         }
@@ -133,6 +133,18 @@ fn a_guest_that_a_client_sends_back_changes_nothing_even_with_a_later_clock() {
     assert!(scene.heard.is_empty());
     scene.key(BOB, &["syncmux:ann", "syncmux:from before a restart"], json!(2), i64::MAX);
     assert!(scene.heard.is_empty());
+}
+
+#[test]
+fn a_returning_client_is_shown_guests_at_a_clock_that_it_has_not_seen() {
+    let mut scene = Scene::new(PresenceShape::Presence);
+    scene.peer("ann", json!(1));
+    let clock = |notice: &Notice| match notice {
+        Notice::Presence(shown) => awareness::decode(&shown.data).unwrap()[0].clock,
+        other => panic!("{other:?}"),
+    };
+    let seen = clock(scene.notices(AWARENESS).next().unwrap());
+    assert!(clock(&scene.roster.board(AWARENESS).unwrap().current(BOB, scene.now)[0]) > seen);
 }
 
 #[test]

@@ -318,7 +318,7 @@ fn members_converge_whatever_the_timing() {
                     edit(&mut client.doc, dice);
                     client.speak();
                 }
-                ..20 => client.listen(),
+                2..20 => client.listen(),
                 _ => room.serve([index, dice.below(4)]),
             }
         }
