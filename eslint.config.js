@@ -9,5 +9,8 @@ export default [
     linterOptions: { reportUnusedDisableDirectives: "error" },
     rules: { eqeqeq: "error", "no-var": "error", "prefer-const": "error" },
   },
-  { files: ["examples/*/*.js", "tests/interop/*browser*.js"], languageOptions: { globals: globals.browser } },
+  {
+    files: ["examples/*/*.js", "tests/interop/*browser*.js"],
+    languageOptions: { globals: globals.browser },
+  },
 ];
