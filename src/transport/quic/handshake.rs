@@ -1,6 +1,10 @@
 //! From a first packet to a link and the path that it asks for.
 
-use std::{future::poll_fn, sync::Arc};
+use std::{
+    convert::Infallible,
+    future::{pending, poll_fn},
+    sync::Arc,
+};
 
 use futures_util::FutureExt;
 use hyper::StatusCode;
@@ -45,7 +49,7 @@ pub(super) async fn greet(incoming: Incoming, gateway: Arc<Gateway>) {
         opened = timeout_at(deadline, open(&mut peer, &gateway)) => opened.unwrap_or_else(|_| {
             Err(Ended::with(Close::GOING_AWAY, "no stream within limits.handshake_time"))
         }),
-        () = discard_datagrams(&connection) => Err(Ended(None)),
+        never = discard_datagrams(&connection) => match never {},
     };
     match opened {
         Ok((target, lanes)) => {
@@ -77,7 +81,7 @@ async fn open_raw(connection: &Connection) -> Result<(Target, Lanes), Ended> {
     let target = str::from_utf8(&path).ok().and_then(resolve);
     let target = target.ok_or_else(|| refusal(StatusCode::NOT_FOUND, unknown_path()))?;
     let datagrams = Datagrams::bare(connection);
-    Ok((target, Lanes { send, recv, datagrams, session_end: std::future::pending().boxed() }))
+    Ok((target, Lanes { send, recv, datagrams, session_end: pending().boxed() }))
 }
 
 async fn open_session(peer: &mut Peer, gateway: &Gateway) -> Result<(Target, Lanes), Ended> {
@@ -120,9 +124,11 @@ fn refusal(status: StatusCode, cause: String) -> Ended {
 }
 
 /// A datagram that comes before the stream must not be read as if it came after the first frame.
-async fn discard_datagrams(connection: &Connection) {
+async fn discard_datagrams(connection: &Connection) -> Infallible {
     while connection.read_datagram().await.is_ok() {
         // Gives the stream its turn, so that what follows it is kept.
         tokio::task::yield_now().await;
     }
+    // The connection is over, but its stream may still hold frames.
+    pending().await
 }

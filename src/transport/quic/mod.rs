@@ -5,6 +5,8 @@ mod framing;
 mod handshake;
 mod link;
 mod peer;
+#[cfg(test)]
+mod tests;
 mod webtransport;
 
 use std::{convert::Infallible, future::pending, io, net::UdpSocket, sync::Arc, time::Duration};

@@ -15,6 +15,7 @@ export { RawSocket } from "./raw-socket.js";
 export { defer, tempDir } from "./scope.js";
 export { SiltPeer } from "./silt.js";
 export { QuicSiltPeer } from "./silt-quic.js";
+export { DAY_SECONDS, hashOf, makeCertificate, pemFiles, startTlsGateway, trust } from "./tls.js";
 export { tunnel } from "./tunnel.js";
 export { until, within } from "./wait.js";
 export { YjsPeer } from "./yjs.js";

@@ -1,14 +1,14 @@
 // Raw QUIC and WebTransport on aioquic, a stack that shares no code with the gateway's.
 
 import assert from "node:assert/strict";
-import { EventEmitter } from "node:events";
+import { EventEmitter, once } from "node:events";
 import { connect } from "node:net";
 import { resolve } from "node:path";
 import { createInterface } from "node:readline";
 
 import { Child } from "./process.js";
 import { defer } from "./scope.js";
-import { until } from "./wait.js";
+import { until, within } from "./wait.js";
 
 /** @import { Socket } from "node:net" */
 /** @import { Closure } from "./peer.js" */
@@ -27,7 +27,7 @@ import { until } from "./wait.js";
 export const QUIC_TRANSPORTS = ["quic", "webtransport"];
 
 /** The virtualenv that tests/run makes. */
-const PYTHON = resolve(import.meta.dirname, "../../../.venv/bin/python");
+export const PYTHON = resolve(import.meta.dirname, "../../../.venv/bin/python");
 
 /** @type {WeakMap<Scope, Promise<number>>} */
 const stacks = new WeakMap();
@@ -77,13 +77,22 @@ export class QuicSocket extends EventEmitter {
    * @param {QuicTransport} transport
    * @param {string | null} path `null` leaves raw QUIC's first frame to the caller.
    * @param {QuicOptions} [options]
+   * @returns {Promise<QuicSocket>}
    */
   static async open(t, gateway, transport, path, options) {
-    const driver = connect(await aioquic(t), "127.0.0.1");
-    defer(t, () => driver.destroy());
-    const socket = new QuicSocket(driver, gateway, transport, path, options);
+    const socket = await QuicSocket.connect(t, gateway, transport, path, options);
     await until(() => socket.isOpen || socket.closure, `the ${transport} handshake`);
     return socket;
+  }
+
+  /**
+   * Like `open`, without waiting for the handshake.
+   * @type {typeof QuicSocket.open}
+   */
+  static async connect(t, gateway, transport, path, options) {
+    const driver = connect(await aioquic(t), "127.0.0.1");
+    defer(t, () => driver.destroy());
+    return new QuicSocket(driver, gateway, transport, path, options);
   }
 
   /**
@@ -146,6 +155,12 @@ export class QuicSocket extends EventEmitter {
     this.#command("close");
   }
 
+  /** Waits until all that was written has left, confirmed or not. */
+  async flush() {
+    this.#command("flush");
+    await within(once(this, "flushed"), "the writes to leave");
+  }
+
   /** Holds back the gateway's packets, unconfirmed, as a congested line does. */
   pause() {
     this.#command("pause");
@@ -198,6 +213,7 @@ export class QuicSocket extends EventEmitter {
     if (event === "open") this.isOpen = true;
     if (event === "refused") this.refusal = { status, body: bytes.toString() };
     if (event === "data") this.#read(bytes);
+    if (event === "flushed") this.emit("flushed");
     if (event === "reset") this.resets.push(code);
     if (event === "sessionClosed") this.sessionClosure = { code, reason };
     if (event === "closed") this.emit("close", (this.closure = { code, reason }));

@@ -12,7 +12,7 @@ from hashlib import sha256
 from typing import Any
 
 from aioquic.asyncio.protocol import QuicConnectionProtocol
-from aioquic.buffer import Buffer, encode_uint_var
+from aioquic.buffer import encode_uint_var
 from aioquic.h3 import events as h3
 from aioquic.h3.connection import H3Connection
 from aioquic.quic import events as quic
@@ -23,7 +23,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 Message = dict[str, Any]
 
 HOST = "127.0.0.1"
-CLOSE_SESSION = 0x2843
+CLOSE_SESSION = encode_uint_var(0x2843)
 # A line can hold a whole document.
 LINE_BYTES = 256 << 20
 
@@ -48,7 +48,9 @@ class Client(QuicConnectionProtocol):
         self.held: list[tuple[bytes | str, NetworkAddress]] | None = None
         self.has_vanished = False
 
-    def obey(self, command: Message) -> None:
+    async def obey(self, command: Message) -> None:
+        if command["do"] == "flush":
+            return await self.flush()
         if self.quic_connection.is_closing():
             return
         data = b64decode(command.get("data", ""))
@@ -56,8 +58,7 @@ class Client(QuicConnectionProtocol):
             case "write" | "finish" as action:
                 if self.stream is None:
                     self.stream = self.open_stream()
-                if self.quic_connection.can_send_stream_data(self.stream) or action == "write":
-                    self.quic_connection.send_stream_data(self.stream, data, action == "finish")
+                self.quic_connection.send_stream_data(self.stream, data, action == "finish")
             case "extraStream":
                 self.quic_connection.send_stream_data(self.open_stream(), data)
             case "datagram":
@@ -75,6 +76,15 @@ class Client(QuicConnectionProtocol):
             case unknown:
                 raise ValueError(f"unknown command {unknown}")
         self.transmit()
+
+    async def flush(self) -> None:
+        """Waits until all that was written has left, confirmed or not."""
+        streams = self.quic_connection._streams.values()
+        while not self.quic_connection.is_closing() and not all(
+            stream.sender.buffer_is_empty for stream in streams
+        ):
+            await asyncio.sleep(0.005)
+        self.report("flushed")
 
     def datagram_received(self, data: bytes | str, addr: NetworkAddress) -> None:
         if self.held is not None:
@@ -162,9 +172,10 @@ class WebTransportClient(Client):
         if self.status != 200:
             self.report("refused", self.body, status=self.status)
         elif self.body:
-            capsule = Buffer(data=self.body)
-            assert capsule.pull_uint_var() == CLOSE_SESSION
-            content = capsule.pull_bytes(capsule.pull_uint_var())
+            # The top two bits of a QUIC integer give its size.
+            rest = self.body.removeprefix(CLOSE_SESSION)
+            content = rest[1 << (rest[0] >> 6) :]
+            assert self.body == close_capsule(content)
             code, reason = int.from_bytes(content[:4], "big"), content[4:].decode()
             self.report("sessionClosed", code=code, reason=reason)
 
@@ -179,8 +190,11 @@ class WebTransportClient(Client):
     def hang_up(self) -> None:
         """Closes the session and leaves the connection to the gateway, as a browser does."""
         assert self.session is not None
-        capsule = encode_uint_var(CLOSE_SESSION) + encode_uint_var(4) + bytes(4)
-        self.http.send_data(self.session, capsule, end_stream=True)
+        self.http.send_data(self.session, close_capsule(bytes(4)), end_stream=True)
+
+
+def close_capsule(content: bytes) -> bytes:
+    return CLOSE_SESSION + encode_uint_var(len(content)) + content
 
 
 async def drive(commands: asyncio.StreamReader, driver: asyncio.StreamWriter) -> None:
@@ -193,7 +207,7 @@ async def drive(commands: asyncio.StreamReader, driver: asyncio.StreamWriter) ->
         client.connect((HOST, options["port"]))
         await client.settled.wait()
         while line := await commands.readline():
-            client.obey(json.loads(line))
+            await client.obey(json.loads(line))
     finally:
         client.close()
         client.has_vanished = True

@@ -16,7 +16,7 @@ const TEXT_FRAMES = [Buffer.from("ping"), Buffer.from("pong")];
 
 /**
  * Returns a base URL for clients. Each WebSocket to it becomes one connection to the gateway, to
- * the same path, and each message one frame.
+ * the same path, and each message one frame. A datagram from the gateway becomes a message too.
  * @param {Scope} t
  * @param {{ port: number }} gateway
  * @param {QuicTransport} transport
@@ -39,6 +39,7 @@ export async function tunnel(t, gateway, transport) {
     far.on("frame", (frame) => {
       near.send(frame, { binary: !TEXT_FRAMES.some((text) => text.equals(frame)) });
     });
+    far.on("datagram", (datagram) => near.send(datagram));
     far.on("close", ({ code, reason }) => {
       if (code < 1000) near.terminate();
       else near.close(code, reason.slice(0, 100));
