@@ -1,7 +1,5 @@
 // What a page in Chromium sees of WebTransport, with no client library in between.
 
-/* global WebTransport */
-
 import assert from "node:assert/strict";
 import { test } from "node:test";
 

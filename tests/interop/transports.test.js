@@ -127,7 +127,7 @@ for (const transport of [...QUIC_TRANSPORTS, "wss"]) {
     await converged([encoded, await YjsPeer.open(t, other, "café/a")], "met");
   });
 
-  test(`silt over ${transport}: the example client uses the reliable lane alone`, async (t) => {
+  test(`silt over ${transport}: the example client meets a peer, and leaves`, async (t) => {
     const { base, other } = await reach(t, transport);
     const here = await SiltPeer.open(t, base, "lobby", { id: "here", state: { x: 1 } });
     const there = await SiltPeer.open(t, other, "lobby", { id: "there" });

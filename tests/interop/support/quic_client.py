@@ -8,6 +8,7 @@ import asyncio
 import json
 import ssl
 from base64 import b64decode, b64encode
+from contextlib import suppress
 from hashlib import sha256
 from typing import Any
 
@@ -206,8 +207,10 @@ async def drive(commands: asyncio.StreamReader, driver: asyncio.StreamWriter) ->
     try:
         client.connect((HOST, options["port"]))
         await client.settled.wait()
-        while line := await commands.readline():
-            await client.obey(json.loads(line))
+        # The driver may go at any moment, when its test ends.
+        with suppress(ConnectionError):
+            while (line := await commands.readline()).endswith(b"\n"):
+                await client.obey(json.loads(line))
     finally:
         client.close()
         client.has_vanished = True
