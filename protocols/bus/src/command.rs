@@ -3,7 +3,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::{
-    Broadcast, DocumentKind, EventKind, Presence, PresenceKind, ReceiptId, RoomName, Seat,
+    Agent, Broadcast, DocumentKind, EventKind, Presence, PresenceKind, ReceiptId, Request,
+    RequestId, RoomName, Seat,
 };
 
 /// What a session asks of the gateway. Commands for one room take effect in order.
@@ -18,6 +19,8 @@ pub enum Command {
     Join(Seat, Join),
     /// Acts from a seat.
     Act(Seat, Action),
+    /// Makes a request as an agent.
+    Request(RequestId, Option<Agent>, Request),
 }
 
 /// The room to join, and the lanes to use there.
@@ -30,6 +33,8 @@ pub struct Join {
     pub identity: Option<Arc<str>>,
     /// Whatever the peer offered with this join to prove its rights.
     pub credentials: Bytes,
+    /// Who the peer has proved to be. In a room that is a resource, its rights are this agent's.
+    pub agent: Option<Agent>,
     /// The document to follow.
     pub document: Option<DocumentKind>,
     /// The presence to send and hear.
@@ -47,6 +52,7 @@ impl Join {
             room,
             identity: None,
             credentials: Bytes::new(),
+            agent: None,
             document: None,
             presence: None,
             presence_echo: false,

@@ -2,7 +2,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::{Broadcast, Presence, ReceiptId, Refusal, Seat, Shared};
+use crate::{
+    Broadcast, Change, Presence, ReceiptId, Refusal, RequestId, Response, Seat, Shared, Transition,
+};
 
 /// What the gateway tells a session.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -12,6 +14,10 @@ pub enum Event {
     Superseded,
     /// News for a seat, which the session may have left since.
     Notice(Seat, Notice),
+    /// The answer to the request with this id.
+    Response(RequestId, Result<Response, Refusal>),
+    /// News for the [`Follow`](crate::Request::Follow) with this id.
+    Change(RequestId, Transition, Shared<Change>),
 }
 
 /// What a room tells a member.

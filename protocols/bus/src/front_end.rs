@@ -4,7 +4,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{Action, Close, Command, Event, Frame, Refusal, RoomName, Seat};
+use crate::{
+    Action, Call, Close, Command, Event, Frame, HttpRequest, HttpResponse, Refusal, RoomName,
+    Schema, Seat,
+};
 
 /// One protocol. It knows no transport and no other protocol.
 pub trait FrontEnd: Send + Sync {
@@ -20,6 +23,30 @@ pub trait FrontEnd: Send + Sync {
     /// Whether a connection to `/` that starts with this frame speaks this protocol.
     fn recognises(&self, _first: &Frame) -> bool {
         false
+    }
+
+    /// Which of the WebSocket subprotocols that a client offers to choose. By default the first: a
+    /// client that offers any fails unless one is chosen, and some put a token there.
+    fn subprotocol<'a>(&self, offered: &[&'a str]) -> Option<&'a str> {
+        offered.first().copied()
+    }
+
+    /// How its documents describe resources, if it has any.
+    fn schema(&self) -> Option<&dyn Schema> {
+        None
+    }
+
+    /// The most bytes of body to read for an HTTP request, if its method and path are this
+    /// protocol's own.
+    fn claims(&self, _method: &http::Method, _path: &str, _limits: &Limits) -> Option<usize> {
+        None
+    }
+
+    /// Serves an HTTP request that it has claimed.
+    fn call(&self, _request: HttpRequest, _opening: &Opening, _cx: &Context) -> Call {
+        let mut not_found = HttpResponse::default();
+        *not_found.status_mut() = http::StatusCode::NOT_FOUND;
+        Call::Answer(not_found)
     }
 
     /// Starts serving a connection.
@@ -65,6 +92,13 @@ pub struct Opening {
     pub storage_id: Arc<str>,
     /// The largest datagram that is sure to fit, or `None` if the connection has no datagrams.
     pub datagram_size: Option<usize>,
+    /// The WebSocket subprotocol that was chosen.
+    pub subprotocol: Option<String>,
+    /// The gateway's own names, each as `host` or `host:port` in lower case. A proof that was made
+    /// for any other is for another server. What the peer says that it dialled is not among them.
+    pub authorities: Arc<[String]>,
+    /// Random bytes that no other connection has.
+    pub nonce: [u8; 32],
     /// The limits that the front-end enforces.
     pub limits: Limits,
 }
@@ -73,7 +107,15 @@ impl Opening {
     /// An opening with the default limits, whose path names no room.
     pub fn new(storage_id: Arc<str>) -> Self {
         let room = Err(Refusal::invalid("the path names no room"));
-        Self { room, storage_id, datagram_size: None, limits: Limits::default() }
+        Self {
+            room,
+            storage_id,
+            datagram_size: None,
+            subprotocol: None,
+            authorities: Arc::default(),
+            nonce: [0; 32],
+            limits: Limits::default(),
+        }
     }
 }
 
@@ -87,6 +129,8 @@ pub struct Limits {
     pub fragmented_updates: usize,
     /// How long a peer may take to introduce itself.
     pub handshake_time: Duration,
+    /// The largest blob.
+    pub blob_size: usize,
 }
 
 impl Default for Limits {
@@ -97,6 +141,8 @@ impl Default for Limits {
             // Stock clients finish one before they start the next.
             fragmented_updates: 32,
             handshake_time: Duration::from_secs(10),
+            // It travels in one frame, as an update does.
+            blob_size: 64 << 20,
         }
     }
 }
@@ -107,6 +153,8 @@ impl Default for Limits {
 pub struct Context {
     /// The time of this call.
     pub now: Instant,
+    /// The same time as milliseconds since 1970, for checking what peers have signed.
+    pub unix_millis: i64,
     /// Frames for the peer, in order.
     pub frames: VecDeque<Frame>,
     /// Commands for the gateway, in order.
@@ -116,9 +164,15 @@ pub struct Context {
 }
 
 impl Context {
-    /// A context with no output yet.
+    /// A context with no output yet, and the time of day still to be set.
     pub fn new(now: Instant) -> Self {
-        Self { now, frames: VecDeque::new(), commands: VecDeque::new(), close: None }
+        Self {
+            now,
+            unix_millis: 0,
+            frames: VecDeque::new(),
+            commands: VecDeque::new(),
+            close: None,
+        }
     }
 
     /// Queues a frame for the peer.

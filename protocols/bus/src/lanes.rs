@@ -27,7 +27,8 @@ pub enum DocumentKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum PresenceKind {
-    /// [`Presence::data`] is an update of a Loro `EphemeralStore`.
+    /// [`Presence::data`] is an update of a Loro `EphemeralStore`, and [`Presence::key`] is the
+    /// identity of the member that wrote it, if that has one.
     Ephemeral,
     /// [`Presence::data`] is a Yjs awareness update.
     Awareness,
@@ -49,6 +50,9 @@ pub enum EventKind {
     Cbor,
     /// One JSON value.
     Json,
+    /// A Loro update that its author has not saved. It crosses no bridge, and only a member that
+    /// may write can send one.
+    Draft,
 }
 
 /// A piece of presence, in the member's [`PresenceKind`].

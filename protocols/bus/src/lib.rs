@@ -6,7 +6,11 @@
 //! A session takes a [`Seat`] in each room that it joins. From there it can use the room's three
 //! lanes: the *document* (reliable, durable), *presence* (latest wins, droppable) and *events*
 //! (reliable, ordered, not stored).
+//!
+//! Without a seat it can make a [`Request`] about *resources*: rooms with an owner, rights and a
+//! parent.
 
+mod call;
 mod command;
 mod event;
 mod frame;
@@ -14,9 +18,11 @@ mod front_end;
 mod lanes;
 mod names;
 mod refusal;
+mod resources;
 mod shared;
 pub mod wire;
 
+pub use call::{Call, HttpRequest, HttpResponse, Respond};
 pub use command::{Action, Command, Join};
 pub use event::{Departure, Event, Joined, Notice, Permission, Synced};
 pub use frame::{Close, Frame};
@@ -24,4 +30,8 @@ pub use front_end::{Context, FrontEnd, Limits, Mount, Opening, Session};
 pub use lanes::{Broadcast, DocumentKind, EventKind, Presence, PresenceKind};
 pub use names::{ReceiptId, RoomName, Seat};
 pub use refusal::{Cause, Refusal};
+pub use resources::{
+    Agent, BlobId, Change, Counters, Description, Fields, Listing, Request, RequestId, Response,
+    Schema, Submission, Term, Transition,
+};
 pub use shared::Shared;

@@ -51,4 +51,12 @@ pub enum Cause {
     Damaged,
     /// A newer connection has taken over the same identity.
     Superseded,
+    /// There is no such document, resource or blob.
+    NotFound,
+    /// The resource has been destroyed.
+    Gone,
+    /// The room is in use, so it cannot become a new resource.
+    Exists,
+    /// The update depends on one that the document lacks.
+    Conflict,
 }
