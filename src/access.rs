@@ -4,11 +4,21 @@ use std::net::IpAddr;
 
 use hyper::Uri;
 
+use crate::config::{Config, PublicUrl};
+
 /// Whether a page from `origin` may use the gateway. Without this check any web site that the
 /// operator visits could read and write every room through the operator's browser.
 pub(crate) fn admits_origin(origin: &str, listed: &[String]) -> bool {
     listed.iter().any(|listed| listed.trim_end_matches('/').eq_ignore_ascii_case(origin))
         || origin.parse::<Uri>().is_ok_and(|uri| uri.host().is_some_and(is_loopback_host))
+}
+
+/// The names by which clients reach the gateway, as `host` or `host:port`.
+pub(crate) fn own_authorities(config: &Config) -> Vec<String> {
+    let port = config.listen.port();
+    let local = ["localhost", "127.0.0.1", "[::1]"].map(|host| format!("{host}:{port}"));
+    let named = config.public_urls.iter().map(PublicUrl::authority);
+    local.into_iter().chain([config.listen.to_string()]).chain(named).collect()
 }
 
 fn is_loopback_host(host: &str) -> bool {

@@ -25,6 +25,18 @@ pub(crate) struct Target {
     pub(crate) front_end: Option<&'static dyn FrontEnd>,
     /// The room that the path names, if the protocol puts it there.
     pub(crate) room: Option<Result<RoomName, Refusal>>,
+    /// The WebSocket subprotocol that was chosen.
+    pub(crate) subprotocol: Option<String>,
+}
+
+impl Target {
+    /// Chooses among the subprotocols of a `Sec-WebSocket-Protocol` header.
+    pub(crate) fn negotiate(&mut self, header: &str) {
+        let offered: Vec<_> = header.split(',').map(str::trim).collect();
+        let chosen =
+            self.front_end.map_or(offered.first().copied(), |end| end.subprotocol(&offered));
+        self.subprotocol = chosen.map(str::to_owned);
+    }
 }
 
 pub(crate) fn all() -> impl Iterator<Item = &'static dyn FrontEnd> {
@@ -33,7 +45,7 @@ pub(crate) fn all() -> impl Iterator<Item = &'static dyn FrontEnd> {
 
 pub(crate) fn resolve(path: &str) -> Option<Target> {
     if path == "/" {
-        return Some(Target { front_end: None, room: None });
+        return Some(Target { front_end: None, room: None, subprotocol: None });
     }
     let mut mounts = all().flat_map(|end| end.mounts().iter().map(move |&mount| (end, mount)));
     mounts.find_map(|(front_end, mount)| {
@@ -45,7 +57,7 @@ pub(crate) fn resolve(path: &str) -> Option<Target> {
             }),
             _ => return None,
         };
-        Some(Target { front_end: Some(front_end), room })
+        Some(Target { front_end: Some(front_end), room, subprotocol: None })
     })
 }
 
@@ -72,7 +84,7 @@ mod tests {
     use super::*;
 
     fn target(path: &str) -> Option<(&'static str, Option<String>)> {
-        let Target { front_end, room } = resolve(path)?;
+        let Target { front_end, room, .. } = resolve(path)?;
         let room = room.map(|room| room.map_or_else(|why| why.detail, |room| room.as_str().into()));
         Some((front_end.map_or("any", |front_end| front_end.name()), room))
     }

@@ -2,10 +2,18 @@
 
 use std::{sync::Arc, time::Duration};
 
-use syncmux_bus::{Cause, Close, Opening, Refusal, RoomName};
+use syncmux_bus::{Cause, Close, FrontEnd, Opening, Refusal, RoomName};
 use tokio_util::task::TaskTracker;
 
-use crate::{access, config::Config, connection::Registry, router::Router, store::Store};
+use crate::{
+    access,
+    catalog::Catalog,
+    config::Config,
+    connection::Registry,
+    front_ends,
+    router::Router,
+    store::{Store, StoreError},
+};
 
 /// How long peers get to take their close when the gateway stops. Rooms are waited for in full.
 const FAREWELL_TIME: Duration = Duration::from_secs(3);
@@ -17,14 +25,20 @@ pub(crate) struct Gateway {
     pub(crate) connections: Registry,
     /// The connections' tasks.
     pub(crate) tasks: TaskTracker,
+    authorities: Arc<[String]>,
 }
 
 impl Gateway {
-    pub(crate) fn new(config: Config, store: Arc<dyn Store>) -> Arc<Self> {
-        let config = Arc::new(config);
-        let router = Router::new(Arc::clone(&config), Arc::clone(&store));
+    /// `config.listen` has the port that is really in use.
+    pub(crate) async fn open(
+        config: Config,
+        store: Arc<dyn Store>,
+    ) -> Result<Arc<Self>, StoreError> {
+        let catalog = Catalog::load(&store, front_ends::all().find_map(FrontEnd::schema)).await?;
+        let (authorities, config) = (access::own_authorities(&config).into(), Arc::new(config));
+        let router = Router::new(Arc::clone(&config), Arc::clone(&store), catalog);
         let (connections, tasks) = (Registry::default(), TaskTracker::new());
-        Arc::new(Self { config, store, router, connections, tasks })
+        Ok(Arc::new(Self { config, store, router, connections, tasks, authorities }))
     }
 
     /// Checks a request's `Origin`. Only browsers send one.
@@ -41,6 +55,8 @@ impl Gateway {
     pub(crate) fn opening(&self, room: Option<Result<RoomName, Refusal>>) -> Opening {
         let mut opening = Opening::new(self.store.id());
         opening.limits = self.config.limits.for_front_ends();
+        opening.authorities = Arc::clone(&self.authorities);
+        getrandom::fill(&mut opening.nonce).expect("the system has random bytes");
         opening.room = room.unwrap_or(opening.room);
         opening
     }

@@ -2,6 +2,7 @@
 
 mod access;
 mod bridge;
+mod catalog;
 mod cli;
 mod config;
 mod connection;

@@ -121,11 +121,13 @@ async fn serve(config: Config) -> Result<(), ServeError> {
     let (tcp, udp) =
         transport::bind(config.listen).map_err(|e| ServeError::Listen(config.listen, e))?;
     let quic = quic::Listener::new(udp, &certificate, &config.limits)?;
-    // Nobody reading the addresses is no reason to stop serving them.
-    let _ = io::stdout().write_all(banner(tcp.local_addr()?, has_tls).as_bytes());
-
+    let (listen, data) = (tcp.local_addr()?, config.data.clone());
     let deadline = config.limits.handshake_time;
-    let gateway = Gateway::new(config, store);
+    let gateway = Gateway::open(Config { listen, ..config }, store).await;
+    let gateway = gateway.map_err(|error| ServeError::Data(data, error.into()))?;
+    // Nobody reading the addresses is no reason to stop serving them.
+    let _ = io::stdout().write_all(banner(listen, has_tls).as_bytes());
+
     let http = Http::new(Arc::clone(&gateway), Arc::clone(&certificate));
     tokio::select! {
         never = tcp::listen(tcp, has_tls.then_some(&certificate), http, deadline) => match never {},

@@ -27,6 +27,8 @@ pub(crate) struct Limits {
     pub(crate) presence_size: usize,
     #[serde(deserialize_with = "values::size")]
     pub(crate) event_size: usize,
+    #[serde(deserialize_with = "values::size")]
+    pub(crate) blob_size: usize,
     #[serde(deserialize_with = "values::nesting")]
     pub(crate) nesting: usize,
     #[serde(deserialize_with = "values::count")]
@@ -51,6 +53,7 @@ impl Default for Limits {
             backlog_size: 16 << 20,
             presence_size: 4 << 20,
             event_size: 1 << 20,
+            blob_size: front_ends.blob_size,
             nesting: replicas.nesting,
             // An automerge-repo client offers every document that it has open.
             rooms_per_connection: 10_000,
@@ -72,6 +75,7 @@ impl Limits {
     pub(crate) fn for_front_ends(&self) -> syncmux_bus::Limits {
         let mut limits = syncmux_bus::Limits::default();
         limits.update_size = self.update_size;
+        limits.blob_size = self.blob_size;
         limits.fragmented_updates = self.fragmented_updates;
         limits.handshake_time = self.handshake_time;
         limits

@@ -18,7 +18,7 @@ pub(crate) use file::ConfigError;
 pub(crate) use limits::Limits;
 pub(crate) use pattern::Pattern;
 pub(crate) use tls::{HalfConfigured, PemFiles, TlsConfig};
-pub(crate) use values::{parse_address, parse_level};
+pub(crate) use values::{PublicUrl, parse_address, parse_level};
 
 #[derive(Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -30,6 +30,8 @@ pub(crate) struct Config {
     pub(crate) log: LevelFilter,
     /// Browser origins that may connect, besides loopback ones.
     pub(crate) origins: Vec<String>,
+    /// Where clients reach the gateway besides its own address, such as through a proxy.
+    pub(crate) public_urls: Vec<PublicUrl>,
     pub(crate) tls: TlsConfig,
     pub(crate) store: StoreConfig,
     pub(crate) limits: Limits,
@@ -51,6 +53,7 @@ impl Default for Config {
             data: "./syncmux-data".into(),
             log: LevelFilter::INFO,
             origins: Vec::new(),
+            public_urls: Vec::new(),
             tls: TlsConfig::default(),
             store: StoreConfig::default(),
             limits: Limits::default(),

@@ -6,6 +6,7 @@ use std::{
 };
 
 use bytesize::ByteSize;
+use hyper::Uri;
 use serde::{Deserialize, Deserializer, de::Error};
 use toml::Value;
 use tracing::level_filters::LevelFilter;
@@ -14,6 +15,34 @@ use super::limits::MAX_NESTING;
 
 /// Longer than anyone means, and short enough to add to a clock.
 const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
+
+/// A URL at which clients reach the gateway.
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct PublicUrl(Uri);
+
+impl PublicUrl {
+    /// As a browser writes it: in lower case, and without the scheme's default port.
+    pub(crate) fn authority(&self) -> String {
+        let host = self.0.host().unwrap_or_default().to_ascii_lowercase();
+        match (self.0.scheme_str(), self.0.port_u16()) {
+            (_, None) | (Some("http" | "ws"), Some(80)) | (Some("https" | "wss"), Some(443)) => {
+                host
+            }
+            (_, Some(port)) => format!("{host}:{port}"),
+        }
+    }
+}
+
+impl TryFrom<String> for PublicUrl {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let url = text.trim().parse::<Uri>().ok().filter(|url| url.scheme().is_some());
+        url.map(Self)
+            .ok_or_else(|| format!("{text:?} is not a URL, such as \"https://sync.example\""))
+    }
+}
 
 pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
     // `localhost` has an address of each family, and every client can reach the IPv4 one.

@@ -7,7 +7,7 @@ use std::sync::{
 };
 
 use bytes::Bytes;
-use syncmux_bus::{Action, Close};
+use syncmux_bus::{Action, Close, Request};
 
 use super::Outbox;
 
@@ -52,6 +52,19 @@ impl Account {
         let bytes = COMMAND_BYTES + payload;
         self.bytes.fetch_add(bytes, Ordering::AcqRel);
         Credit { account: Arc::clone(self), bytes, is_broadcast: false }
+    }
+
+    pub(super) fn charge_request(self: &Arc<Self>, request: &Request) -> Credit {
+        self.charge_bytes(match request {
+            Request::Read(wanted) => {
+                wanted.iter().map(|(_, since)| COMMAND_BYTES + size_of_val(&**since)).sum()
+            }
+            Request::Write(submissions) => {
+                submissions.iter().map(|it| COMMAND_BYTES + it.update.len()).sum()
+            }
+            Request::Destroy(_, bytes) | Request::PutBlob(_, bytes) => bytes.len(),
+            _ => 0,
+        })
     }
 
     pub(super) fn charge(self: &Arc<Self>, action: &Action) -> Credit {

@@ -5,13 +5,13 @@ use std::{
     pin::{Pin, pin},
     sync::Arc,
     task::{self, Poll},
-    time::Instant,
 };
 
 use syncmux_bus::{Close, Context, Session};
 use tokio::time::{Sleep, sleep_until};
 
 use super::{Outbox, Seats};
+use crate::presence::Now;
 use crate::transport::{Ended, Link};
 
 /// How many frames are read before other tasks get a turn.
@@ -50,7 +50,7 @@ impl<L: Link> Driver<'_, L> {
     /// Does all that can be done now, and arranges to be woken for the rest.
     fn turn(&mut self, task: &mut task::Context<'_>, timer: Pin<&mut Sleep>) -> Result<(), Ended> {
         self.outbox.register(task);
-        self.cx.now = Instant::now();
+        set_clocks(self.cx);
         if let Some(close) = self.outbox.closed() {
             return Err(Ended(Some(close)));
         }
@@ -121,4 +121,8 @@ impl<L: Link> Driver<'_, L> {
             task.waker().wake_by_ref();
         }
     }
+}
+
+pub(crate) fn set_clocks(cx: &mut Context) {
+    Now { instant: cx.now, unix_millis: cx.unix_millis } = Now::read();
 }

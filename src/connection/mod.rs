@@ -2,6 +2,7 @@
 
 mod credit;
 mod driver;
+mod errand;
 mod outbox;
 mod registry;
 mod seats;
@@ -18,6 +19,7 @@ use crate::{
 };
 pub(crate) use credit::Credit;
 use driver::Driver;
+pub(crate) use errand::run_errand;
 pub(crate) use outbox::{Delivery, Outbox, Slot, size_of_notice};
 pub(crate) use registry::Registry;
 pub(crate) use seats::Seats;
@@ -51,10 +53,11 @@ async fn converse(
         },
     };
 
-    cx.now = Instant::now();
+    driver::set_clocks(cx);
     let mut session = {
         let mut opening = gateway.opening(target.room);
         opening.datagram_size = link.datagram_size();
+        opening.subprotocol = target.subprotocol;
         front_end.open(&opening, cx)
     };
     if let Some(first) = first {

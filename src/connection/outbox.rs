@@ -11,7 +11,7 @@ use std::{
 use bytes::Bytes;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use syncmux_bus::{Close, Event, Notice, Seat};
+use syncmux_bus::{Close, Event, Notice, Response, Seat};
 
 use crate::config::Limits;
 
@@ -173,10 +173,20 @@ pub(crate) fn size_of_notice(notice: &Notice) -> usize {
 }
 
 fn size_of_event(event: &Event) -> usize {
-    match event {
-        Event::Notice(_, notice) => size_of_notice(notice),
-        _ => EVENT_BYTES,
-    }
+    let payload = match event {
+        Event::Notice(_, notice) => return size_of_notice(notice),
+        Event::Change(_, _, change) => change.updates.iter().map(Bytes::len).sum(),
+        Event::Response(_, Ok(Response::Blob(content))) => content.len(),
+        Event::Response(_, Ok(Response::Documents(documents))) => {
+            documents.iter().map(|it| EVENT_BYTES + it.as_ref().map_or(0, Bytes::len)).sum()
+        }
+        Event::Response(_, Ok(Response::Written(written))) => EVENT_BYTES * written.len(),
+        Event::Response(_, Ok(Response::Listing(listing))) => {
+            EVENT_BYTES * (listing.resources.len() + listing.destroyed.len())
+        }
+        _ => 0,
+    };
+    EVENT_BYTES + payload
 }
 
 #[cfg(test)]

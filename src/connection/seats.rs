@@ -9,6 +9,7 @@ use syncmux_bus::{Action, Cause, Close, Command, Event, Join, Notice, Refusal, S
 
 use super::{Outbox, credit::Account};
 use crate::{
+    catalog::Clerk,
     gateway::Gateway,
     room::{Address, Letter, Mailbox, Request},
 };
@@ -22,13 +23,15 @@ pub(crate) struct Seats {
     held: HashMap<Seat, (Address, Arc<Mailbox>)>,
     identity: Option<Arc<str>>,
     last_broadcast: Option<Seat>,
+    /// Started by the first request.
+    clerk: Option<Clerk>,
 }
 
 impl Seats {
     pub(crate) fn new(gateway: Arc<Gateway>, protocol: &'static str, outbox: Arc<Outbox>) -> Self {
         let account = Account::new(Arc::clone(&outbox));
         let (held, identity, last_broadcast) = (HashMap::new(), None, None);
-        Self { gateway, protocol, outbox, account, held, identity, last_broadcast }
+        Self { gateway, protocol, outbox, account, held, identity, last_broadcast, clerk: None }
     }
 
     /// Whether the rooms have kept up, so that the peer may be read.
@@ -52,6 +55,11 @@ impl Seats {
             }
             Command::Join(seat, join) => self.join(seat, join),
             Command::Act(seat, action) => self.act(seat, action),
+            Command::Request(id, agent, request) => {
+                let credit = self.account.charge_request(&request);
+                let start = || Clerk::start(&self.gateway, Arc::clone(&self.outbox));
+                self.clerk.get_or_insert_with(start).submit(id, agent, request, credit);
+            }
             _ => unreachable!("the gateway is built with the bus that it serves"),
         }
     }

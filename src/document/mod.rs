@@ -11,7 +11,7 @@ mod opaque;
 mod yjs;
 
 use bytes::Bytes;
-use syncmux_bus::{DocumentKind, Permission, Refusal};
+use syncmux_bus::{Counters, DocumentKind, Fields, Permission, Refusal};
 
 /// One document in memory.
 pub(crate) trait Replica: Send {
@@ -39,6 +39,25 @@ pub(crate) trait Replica: Send {
     fn reconciler(&mut self) -> Option<&mut dyn Reconciler> {
         None
     }
+
+    /// The document as a resource, for the kind that can be one.
+    fn resource(&self) -> Option<&dyn ResourceView> {
+        None
+    }
+}
+
+/// What the catalog needs from a document.
+pub(crate) trait ResourceView {
+    fn counters(&self) -> Counters;
+
+    /// Whether any update waits for a dependency.
+    fn is_waiting(&self) -> bool;
+
+    /// The content of the root map called `root`.
+    fn fields(&self, root: &str) -> Fields;
+
+    /// What a replica at `since` lacks, in one piece: a snapshot if it has nothing.
+    fn export(&self, since: &Counters) -> Result<Bytes, Refusal>;
 }
 
 /// Sync by dialogue, where the replica remembers what each member has.

@@ -1,5 +1,7 @@
 //! HTTP: WebSocket upgrades, and the routes for operators.
 
+mod calls;
+
 use std::{convert::Infallible, sync::Arc};
 
 use axum::{
@@ -49,14 +51,22 @@ impl Http {
         if upgrade.is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket")) {
             return Ok(self.upgrade(request));
         }
+        if let Some(claim) = calls::Claim::find(&self.gateway, &request) {
+            return Ok(claim.serve(&self.gateway, request).await);
+        }
         self.routes.call(request).await
     }
 
     fn upgrade(&self, request: Request<Incoming>) -> Response {
-        let Some(target) = front_ends::resolve(request.uri().path()) else {
+        let Some(mut target) = front_ends::resolve(request.uri().path()) else {
             return (StatusCode::NOT_FOUND, served_paths()).into_response();
         };
-        let response = match accept_websocket(&request) {
+        if let Some(Ok(offered)) =
+            request.headers().get(header::SEC_WEBSOCKET_PROTOCOL).map(|it| it.to_str())
+        {
+            target.negotiate(offered);
+        }
+        let response = match accept_websocket(&request, target.subprotocol.as_deref()) {
             Ok(response) => response,
             Err(error) => return (StatusCode::BAD_REQUEST, format!("{error}\n")).into_response(),
         };

@@ -1,9 +1,14 @@
 //! Loro's `EphemeralStore`: any member may set any key, and the later timestamp wins.
 
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
 use syncmux_bus::{Departure, Notice, Presence, Refusal};
 
 use super::{
-    Audience, Board, Change, Now,
+    Arrival, Audience, Board, Change, Now,
     ephemeral_codec::{self as codec, MAX_KEYS, Write},
     notice,
     table::{Entry, Table},
@@ -13,15 +18,24 @@ use crate::{config::Limits, document::MemberId};
 pub(super) struct Ephemeral {
     table: Table,
     nesting: usize,
+    authors: Authors,
 }
 
 impl Ephemeral {
     pub(super) fn new(limits: &Limits) -> Self {
-        Self { table: Table::new(limits.presence_size), nesting: limits.nesting }
+        Self {
+            table: Table::new(limits.presence_size),
+            nesting: limits.nesting,
+            authors: Authors::default(),
+        }
     }
 }
 
 impl Board for Ephemeral {
+    fn join(&mut self, member: MemberId, identity: Option<&Arc<str>>) -> Result<Arrival, Refusal> {
+        Ok(self.authors.join(member, identity))
+    }
+
     fn post(
         &mut self,
         from: MemberId,
@@ -38,7 +52,7 @@ impl Board for Ephemeral {
                 return None;
             }
             let slot = self.table.set(key, unix_millis, value, Some(from), now.instant);
-            let presence = Presence::new(codec::encode(&[write]));
+            let presence = self.authors.sign(&[write], Some(from));
             Some(Change::latest(slot, presence, Audience::Besides(from)))
         };
         Ok(writes.into_iter().filter_map(accept).collect())
@@ -46,22 +60,52 @@ impl Board for Ephemeral {
 
     /// Each client picks its own timeout, so a key is offered for as long as its writer is here.
     fn current(&mut self, _: MemberId, now: Now) -> Vec<Notice> {
-        listing(&self.table, |entry| entry.writer.is_some() || entry.is_fresh(now.instant))
+        self.authors
+            .listing(&self.table, |entry| entry.writer.is_some() || entry.is_fresh(now.instant))
     }
 
     /// Keys are left to expire. A deletion would beat the keys that the same client uploads when
     /// it reconnects, and some bindings write their user's name only once.
     fn leave(&mut self, member: MemberId, _: Departure, _: Now) -> Vec<Change> {
         self.table.disown(member);
+        self.authors.leave(member);
         Vec::new()
     }
 }
 
-/// The chosen entries of a table, in as few updates as can hold them.
-pub(crate) fn listing(table: &Table, is_chosen: impl Fn(&Entry) -> bool) -> Vec<Notice> {
-    let chosen = table.iter().filter(|(_, entry)| is_chosen(entry));
-    let writes: Vec<_> = chosen
-        .map(|(key, entry)| Write { key, value: entry.value.as_deref(), unix_millis: entry.clock })
-        .collect();
-    writes.chunks(MAX_KEYS).map(|writes| notice(Presence::new(codec::encode(writes)))).collect()
+/// The identities of the members that have one, so that each entry can be sent in its writer's name.
+#[derive(Default)]
+pub(crate) struct Authors(HashMap<MemberId, Arc<str>>);
+
+impl Authors {
+    pub(crate) fn join(&mut self, member: MemberId, identity: Option<&Arc<str>>) -> Arrival {
+        self.0.extend(identity.map(|identity| (member, Arc::clone(identity))));
+        Arrival::default()
+    }
+
+    pub(crate) fn leave(&mut self, member: MemberId) {
+        self.0.remove(&member);
+    }
+
+    pub(crate) fn sign(&self, writes: &[Write<'_>], writer: Option<MemberId>) -> Presence {
+        let mut presence = Presence::new(codec::encode(writes));
+        presence.key = writer.and_then(|writer| self.0.get(&writer)).cloned();
+        presence
+    }
+
+    /// The chosen entries of a table, in as few updates as can hold them and name their writers.
+    pub(crate) fn listing(&self, table: &Table, is_chosen: impl Fn(&Entry) -> bool) -> Vec<Notice> {
+        let mut by_author: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for (key, entry) in table.iter().filter(|(_, entry)| is_chosen(entry)) {
+            let write = Write { key, value: entry.value.as_deref(), unix_millis: entry.clock };
+            by_author
+                .entry(entry.writer.filter(|it| self.0.contains_key(it)))
+                .or_default()
+                .push(write);
+        }
+        let updates = by_author.iter().flat_map(|(&author, writes)| {
+            writes.chunks(MAX_KEYS).map(move |some| self.sign(some, author))
+        });
+        updates.map(notice).collect()
+    }
 }

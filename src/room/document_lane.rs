@@ -1,12 +1,15 @@
 //! The document lane: import, then store, then tell the members.
 
-use std::{collections::VecDeque, slice};
+use std::{collections::VecDeque, slice, sync::Arc};
 
 use bytes::Bytes;
-use syncmux_bus::{Cause, DocumentKind, Notice, Permission, ReceiptId, Refusal, Shared, Synced};
+use syncmux_bus::{
+    Agent, Cause, Change, DocumentKind, Notice, Permission, ReceiptId, Refusal, Shared, Synced,
+};
 
-use super::{Address, Room, work};
+use super::{Address, Room, resource::LORO, work};
 use crate::{
+    catalog::Record,
     connection::{Credit, Delivery},
     document::{ImportError, MemberId, Reconciler, Replica, Reply},
     store::Entry,
@@ -17,6 +20,9 @@ pub(super) struct Write {
     pub(super) from: Address,
     pub(super) kind: DocumentKind,
     pub(super) permission: Permission,
+    pub(super) agent: Option<Agent>,
+    /// Its name, for the followers of a resource.
+    pub(super) label: Option<Arc<str>>,
     pub(super) content: Content,
     pub(super) credit: Credit,
 }
@@ -34,6 +40,8 @@ struct Outcome {
     /// Messages whose updates were sound but whose other content was not.
     unheard: Vec<(Address, Refusal)>,
     replies: Vec<(MemberId, Reply)>,
+    /// The new record, if the room is a resource and its fields may have changed.
+    record: Option<Record>,
 }
 
 impl Room {
@@ -42,6 +50,7 @@ impl Room {
     pub(super) async fn write(&mut self, writes: Vec<Write>) {
         let mut batches = VecDeque::from([writes]);
         while let Some(mut batch) = batches.pop_front() {
+            batch.retain(|write| self.is_still_allowed(write));
             let Some(kind) = batch.first().map(|write| write.kind) else { continue };
             self.prepare(kind, payload_bytes(&batch)).await;
             let (refusal, is_tainted) = match self.import(kind, &batch) {
@@ -100,6 +109,15 @@ impl Room {
         self.reply_once_stored(replies.ok().flatten().unwrap_or_default(), &[]);
     }
 
+    /// An earlier write of the same run may have changed the rights.
+    fn is_still_allowed(&self, write: &Write) -> bool {
+        if self.resource.is_none() || write.permission != Permission::Write {
+            return true;
+        }
+        let allowed = self.require_write(write.agent);
+        allowed.map_err(|why| write.from.reject(write.content.receipt(), why)).is_ok()
+    }
+
     fn import(&mut self, kind: DocumentKind, batch: &[Write]) -> Result<Outcome, ImportError> {
         let (health, limits) = (self.router.store.health(), self.router.config.limits);
         let has_log = self.documents.as_ref().is_some_and(|loaded| loaded.tail_updates() > 0);
@@ -121,11 +139,20 @@ impl Room {
             Ok(health?)
         };
         let bytes = payload_bytes(batch);
-        pace.run(bytes, || apply(replica, batch, admit))
-            .unwrap_or_else(|panic| Err(ImportError::Tainted(panic.into())))
+        let applied = pace.run(bytes, || apply(replica, batch, admit));
+        let mut outcome = applied.map_err(|panic| ImportError::Tainted(panic.into()))??;
+        if kind == LORO && !outcome.news.is_empty() {
+            outcome.record = self.revise(batch).map_err(ImportError::Tainted)?;
+        }
+        Ok(outcome)
     }
 
     fn publish_outcome(&mut self, kind: DocumentKind, batch: Vec<Write>, outcome: Outcome) {
+        let filing = outcome.record.map(|record| {
+            let updates = outcome.news.iter().map(|(_, update)| update.clone()).collect();
+            let label = batch.first().and_then(|write| write.label.clone());
+            self.file(record, Change::new(self.name.clone(), updates, label))
+        });
         let (mut credits, mut receipts, mut askers) = (Vec::new(), Vec::new(), Vec::new());
         for write in batch {
             match write.content {
@@ -142,7 +169,7 @@ impl Room {
         let documents = self.documents.as_mut().expect("the batch was imported just now");
         if !outcome.news.is_empty() {
             let entry = |(_, data): &(_, Bytes)| Entry { kind, data: data.clone() };
-            documents.append(&outcome.news.iter().map(entry).collect::<Vec<_>>(), credits);
+            documents.append(&outcome.news.iter().map(entry).collect::<Vec<_>>(), filing, credits);
         }
         for (to, receipt) in receipts {
             documents.journal.once_stored(&to, Notice::Receipt(receipt), Delivery::Reply);

@@ -11,7 +11,7 @@ use syncmux_bus::{Cause, DocumentKind, Refusal};
 
 use super::{
     Mailbox,
-    journal::Journal,
+    journal::{Filing, Journal},
     work::{self, Pace},
 };
 use crate::{
@@ -96,13 +96,18 @@ impl Documents {
         &mut self.documents[index]
     }
 
-    pub(super) fn append(&mut self, entries: &[Entry], credits: Vec<Credit>) {
+    pub(super) fn append(
+        &mut self,
+        entries: &[Entry],
+        filing: Option<Filing>,
+        credits: Vec<Credit>,
+    ) {
         for entry in entries {
             self.get(entry.kind).stored_bytes += entry.data.len();
         }
         self.tail_bytes += size_of(entries);
         self.tail_updates += entries.len();
-        self.journal.append(entries, credits);
+        self.journal.append(entries, filing, credits);
     }
 
     pub(super) fn is_blank(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, mem, sync::Arc};
 
 use bytes::Bytes;
-use syncmux_bus::{Broadcast, Cause, Notice, Refusal, Shared};
+use syncmux_bus::{Broadcast, Cause, EventKind, Notice, Permission, Refusal, Shared};
 
 use super::{
     members::{Member, Members},
@@ -66,6 +66,9 @@ impl EventLane {
         limits: &Limits,
     ) -> Result<Broadcast, Refusal> {
         let nameless = || Refusal::invalid("an event needs a sender");
+        if from.join.events == Some(EventKind::Draft) && from.permission != Permission::Write {
+            return Err(Refusal::new(Cause::Forbidden, "this member may only read"));
+        }
         let broadcast = self.stream.next(from.join.identity.clone().ok_or_else(nameless)?, data);
         check_size(&broadcast, limits).map(|()| broadcast)
     }

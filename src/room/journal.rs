@@ -2,6 +2,7 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use syncmux_bus::{Notice, Refusal};
 use tokio::sync::Notify;
@@ -22,6 +23,13 @@ pub(super) struct Journal {
     progress: Arc<Progress>,
     held: VecDeque<Held>,
     held_bytes: usize,
+}
+
+/// The room's record for the catalog, to be stored with an append.
+pub(super) struct Filing {
+    pub(super) record: Bytes,
+    /// Runs before any receipt for the append is sent.
+    pub(super) on_stored: Box<dyn FnOnce() + Send>,
 }
 
 /// Written by the store's thread.
@@ -57,14 +65,23 @@ impl Journal {
     }
 
     /// The authors get their `credits` back when the disk has the record.
-    pub(super) fn append(&mut self, entries: &[Entry], credits: Vec<Credit>) {
+    pub(super) fn append(
+        &mut self,
+        entries: &[Entry],
+        filing: Option<Filing>,
+        credits: Vec<Credit>,
+    ) {
         self.appended += 1;
         let progress = Arc::clone(&self.progress);
-        let done = move |result| {
+        let (record, on_stored) = filing.map(|filing| (filing.record, filing.on_stored)).unzip();
+        let done = move |result: Result<(), StoreError>| {
+            if let (Ok(()), Some(on_stored)) = (&result, on_stored) {
+                on_stored();
+            }
             progress.finish(result);
             drop(credits);
         };
-        self.log.append(entries, Box::new(done));
+        self.log.append(entries, record, Box::new(done));
     }
 
     /// Sends `notice` once every append so far is on disk. That holds even for a receipt whose

@@ -1,6 +1,6 @@
 //! A room's task, from its first join until it has been idle for long enough to unload.
 
-use std::{panic::AssertUnwindSafe, sync::Arc};
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
 use syncmux_bus::{Cause, Refusal, RoomName};
@@ -9,12 +9,18 @@ use tokio::time::{Instant, timeout_at};
 use super::{EventLane, Mailbox, Members, PresenceLane, Room};
 use crate::router::Router;
 
+/// How long a room stays that nobody has stayed in. The sync of a drive visits thousands, once each.
+const ERRAND_IDLE_TIME: Duration = Duration::from_secs(2);
+
 pub(crate) async fn run(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Router>) {
     let bridge = router.config.bridge(&name).cloned();
     let started = router.started;
     let lanes = || (PresenceLane::new(bridge.as_ref(), started), EventLane::new(bridge.is_some()));
     let (presence, events) = lanes();
+    let resource = router.catalog.index().get(&name).cloned();
     let mut room = Room {
+        resource,
+        rights_epoch: 0,
         name,
         router,
         mailbox,
@@ -38,9 +44,10 @@ pub(crate) async fn run(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Route
 
 impl Room {
     async fn live(&mut self) {
-        let mut unload_at = None;
+        let (mut unload_at, mut had_members) = (None, false);
         loop {
             let letters = self.mailbox.take();
+            self.follow_catalog();
             if !letters.is_empty() {
                 unload_at = None;
                 self.handle(letters).await;
@@ -50,6 +57,7 @@ impl Room {
             tokio::task::consume_budget().await;
 
             if !self.members.is_empty() {
+                had_members = true;
                 match self.presence.renew(&self.members) {
                     Some(next) => _ = timeout_at(next.into(), self.mailbox.woken()).await,
                     None => self.mailbox.woken().await,
@@ -57,6 +65,7 @@ impl Room {
                 continue;
             }
             let idle_time = self.router.config.store.idle_time;
+            let idle_time = if had_members { idle_time } else { idle_time.min(ERRAND_IDLE_TIME) };
             let deadline = *unload_at.get_or_insert_with(|| Instant::now() + idle_time);
             if self.is_worth_keeping() && timeout_at(deadline, self.mailbox.woken()).await.is_ok() {
                 continue;

@@ -9,9 +9,10 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use syncmux_bus::{Action, Cause, Event, Join, Notice, ReceiptId, Refusal, Seat};
+use syncmux_bus::{Action, Agent, Cause, Event, Join, Notice, ReceiptId, Refusal, Seat};
 use tokio::sync::Notify;
 
+use super::Errand;
 use crate::{
     connection::{Credit, Delivery, Outbox},
     document::MemberId,
@@ -41,6 +42,8 @@ pub(crate) enum Request {
     Act(Action),
     /// The connection has ended.
     Lost,
+    /// From no member, as this agent.
+    Errand(Option<Agent>, Box<Errand>),
 }
 
 /// A seat of one connection.
@@ -91,7 +94,7 @@ impl Letter {
     pub(super) fn receipt(&self) -> Option<ReceiptId> {
         match &self.request {
             Request::Act(action) => action.receipt(),
-            Request::Join(_) | Request::Lost => None,
+            Request::Join(_) | Request::Lost | Request::Errand(..) => None,
         }
     }
 }

@@ -21,9 +21,9 @@ pub(super) struct Member {
 pub(super) struct Members(BTreeMap<MemberId, Box<Member>>);
 
 impl Member {
-    pub(super) fn new(address: Address, join: Box<Join>) -> Self {
+    pub(super) fn new(address: Address, join: Box<Join>, permission: Permission) -> Self {
         let watches = (join.presence == Some(PresenceKind::Heads)).then(Arc::default);
-        Self { address, join, permission: Permission::Write, reconciles: false, watches }
+        Self { address, join, permission, reconciles: false, watches }
     }
 
     pub(super) fn id(&self) -> MemberId {

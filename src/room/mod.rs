@@ -2,12 +2,14 @@
 
 mod document_lane;
 mod documents;
+mod errands;
 mod event_lane;
 mod journal;
 mod life;
 mod mailbox;
 mod members;
 mod presence_lane;
+mod resource;
 mod storage;
 #[cfg(test)]
 mod tests;
@@ -18,9 +20,10 @@ use std::{mem, sync::Arc};
 use bytes::Bytes;
 use syncmux_bus::{Action, Cause, Departure, Join, Joined, Notice, Refusal, RoomName};
 
-use crate::{connection::Credit, document::MemberId, router::Router};
+use crate::{catalog::Record, connection::Credit, document::MemberId, router::Router};
 use document_lane::{Content, Write};
 use documents::Documents;
+pub(crate) use errands::Errand;
 use event_lane::EventLane;
 pub(crate) use life::run;
 pub(crate) use mailbox::{Address, Letter, Mailbox, Request};
@@ -34,6 +37,10 @@ struct Room {
     members: Members,
     /// Loaded for the first member that follows a document.
     documents: Option<Documents>,
+    /// Its record, if it is a resource. It is ahead of the catalog's while a write is on its way.
+    resource: Option<Arc<Record>>,
+    /// The catalog's epoch when the members' rights were last checked.
+    rights_epoch: u64,
     presence: PresenceLane,
     events: EventLane,
 }
@@ -74,6 +81,10 @@ impl Room {
                     self.remove(from.member, Departure::Lost);
                 }
                 Request::Act(action) => run.passing.push((from, action, credit)),
+                Request::Errand(agent, errand) => {
+                    self.finish(&mut run).await;
+                    Box::pin(self.run_errand(from, agent, *errand, credit)).await;
+                }
                 Request::Join(join) => {
                     self.finish(&mut run).await;
                     if let Err(refusal) = Box::pin(self.join(&from, join)).await {
@@ -92,11 +103,11 @@ impl Room {
             return from.turn_away(content.receipt());
         };
         member.reconciles |= matches!(content, Content::Message(_));
-        let permission = member.permission;
+        let (permission, agent) = (member.permission, member.join.agent);
         if run.writes.last().is_some_and(|last| last.kind != kind) {
             self.finish(run).await;
         }
-        run.writes.push(Write { from, kind, permission, content, credit });
+        run.writes.push(Write { from, kind, permission, agent, label: None, content, credit });
     }
 
     async fn finish(&mut self, run: &mut Run) {
@@ -144,7 +155,8 @@ impl Room {
     }
 
     async fn join(&mut self, from: &Address, join: Box<Join>) -> Result<(), Refusal> {
-        let member = Member::new(from.clone(), join);
+        let permission = self.permission(join.agent)?;
+        let member = Member::new(from.clone(), join, permission);
         let mut version = Bytes::new();
         if let Some(kind) = member.join.document {
             self.load().await?;

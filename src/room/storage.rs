@@ -89,6 +89,7 @@ impl Room {
         let mut journal = documents.close();
         let _known_already = journal.settle().await;
         journal.abandon(why);
+        self.resource = self.router.catalog.index().get(&self.name).cloned();
         self.evict_where(|member: &Member| member.join.document.is_some(), why);
     }
 

@@ -13,7 +13,7 @@ use crate::{
     config::{Config, Limits},
     connection::{Outbox, Seats},
     gateway::Gateway,
-    store::{Done, Entry, Loaded, Log, Store, StoreError},
+    store::{Done, Entry, Loaded, Log, Put, Store, StoreError, Table},
 };
 
 const SEAT: Seat = Seat(0);
@@ -40,13 +40,25 @@ impl Store for Disk {
             .boxed()
     }
 
+    fn scan(&self, _: Table) -> BoxFuture<'static, Result<Vec<(Bytes, Bytes)>, StoreError>> {
+        std::future::ready(Ok(Vec::new())).boxed()
+    }
+
+    fn get(&self, _: Table, _: Vec<u8>) -> BoxFuture<'static, Result<Option<Bytes>, StoreError>> {
+        unreachable!("no room here is a resource")
+    }
+
+    fn put(&self, _: Vec<Put>) -> BoxFuture<'static, Result<(), StoreError>> {
+        unreachable!("no room here is a resource")
+    }
+
     fn health(&self) -> Result<(), StoreError> {
         Ok(())
     }
 }
 
 impl Log for Disk {
-    fn append(&mut self, entries: &[Entry], done: Done) {
+    fn append(&mut self, entries: &[Entry], _: Option<Bytes>, done: Done) {
         self.0.lock().waiting.push((entries.to_vec(), done));
     }
 
@@ -68,7 +80,8 @@ impl Disk {
     }
 
     fn gateway(&self, limits: Limits) -> Arc<Gateway> {
-        Gateway::new(Config { limits, ..Config::default() }, Arc::new(self.clone()))
+        let opening = Gateway::open(Config { limits, ..Config::default() }, Arc::new(self.clone()));
+        opening.now_or_never().unwrap().unwrap()
     }
 }
 

@@ -40,6 +40,12 @@ impl Pace {
         };
         if is_heavy { heavy(timed) } else { light(timed) }
     }
+
+    /// More work on what has just been run. If it is slow, so is the job.
+    pub(super) fn extend<T>(&mut self, work: impl FnOnce() -> T) -> Result<T, Panicked> {
+        let was_slow = self.was_slow;
+        self.run(0, work).inspect(|_| self.was_slow |= was_slow)
+    }
 }
 
 /// For work that grows with `bytes` and nothing else.

@@ -10,6 +10,7 @@ use syncmux_bus::RoomName;
 use tokio_util::task::TaskTracker;
 
 use crate::{
+    catalog::Catalog,
     config::Config,
     presence::Now,
     room::{self, Letter, Mailbox},
@@ -19,6 +20,7 @@ use crate::{
 pub(crate) struct Router {
     pub(crate) config: Arc<Config>,
     pub(crate) store: Arc<dyn Store>,
+    pub(crate) catalog: Catalog,
     pub(crate) started: Now,
     rooms: DashMap<RoomName, Arc<Mailbox>>,
     tasks: TaskTracker,
@@ -26,9 +28,9 @@ pub(crate) struct Router {
 }
 
 impl Router {
-    pub(crate) fn new(config: Arc<Config>, store: Arc<dyn Store>) -> Arc<Self> {
+    pub(crate) fn new(config: Arc<Config>, store: Arc<dyn Store>, catalog: Catalog) -> Arc<Self> {
         let (rooms, tasks, stopping) = Default::default();
-        Arc::new(Self { config, store, started: Now::read(), rooms, tasks, stopping })
+        Arc::new(Self { config, store, catalog, started: Now::read(), rooms, tasks, stopping })
     }
 
     /// Posts a letter to the room called `name`, and returns the mailbox for the ones after it.
@@ -46,6 +48,11 @@ impl Router {
     /// Forgets a room, unless a letter has come for it. So a name never has two owners at once.
     pub(crate) fn retire(&self, name: &RoomName) -> bool {
         self.rooms.remove_if(name, |_, mailbox| mailbox.close_if_empty()).is_some()
+    }
+
+    /// Has a room look at the catalog again, if it is loaded.
+    pub(crate) fn wake(&self, name: &RoomName) {
+        self.rooms.get(name).inspect(|mailbox| mailbox.wake());
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

@@ -19,6 +19,18 @@ pub(crate) trait Store: Send + Sync {
     /// Reads a room, and writes nothing. Appends to its earlier [`Log`] must have finished.
     fn load(&self, room: &RoomName) -> BoxFuture<'static, Result<Loaded, StoreError>>;
 
+    /// Every key of a table, with its value.
+    fn scan(&self, table: Table) -> BoxFuture<'static, Result<Vec<(Bytes, Bytes)>, StoreError>>;
+
+    fn get(
+        &self,
+        table: Table,
+        key: Vec<u8>,
+    ) -> BoxFuture<'static, Result<Option<Bytes>, StoreError>>;
+
+    /// Makes all of the changes or none, and returns once they are on disk.
+    fn put(&self, puts: Vec<Put>) -> BoxFuture<'static, Result<(), StoreError>>;
+
     /// Whether writes can be expected to succeed.
     fn health(&self) -> Result<(), StoreError>;
 }
@@ -27,13 +39,32 @@ pub(crate) trait Store: Send + Sync {
 pub(crate) trait Log: Send + Sync {
     /// Appends `entries` as one atomic record, and calls `done` once it is on disk or has failed.
     /// Appends finish in order. After one fails all later ones do, so the log never has a gap.
-    fn append(&mut self, entries: &[Entry], done: Done);
+    /// The room's value in [`Table::Resources`] becomes `resource`, if given, in the same write.
+    fn append(&mut self, entries: &[Entry], resource: Option<Bytes>, done: Done);
 
     /// Someone is waiting for the appends so far, so they should not wait for company.
     fn hurry(&self);
 
     /// Replaces all that is stored by `snapshot`. Every append must have succeeded by now.
     fn compact(&mut self, snapshot: &[Entry]) -> BoxFuture<'static, Result<(), StoreError>>;
+}
+
+/// What is kept beside the rooms' logs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Table {
+    /// The catalog's record of each resource, by its name.
+    Resources,
+    /// A blob's hash and the name of a resource that holds it, with no value.
+    Holders,
+    /// Blobs by their hashes.
+    Blobs,
+}
+
+/// Sets a key of a table, or removes it.
+pub(crate) struct Put {
+    pub(crate) table: Table,
+    pub(crate) key: Vec<u8>,
+    pub(crate) value: Option<Bytes>,
 }
 
 /// Hears the outcome of an append, on the store's thread.

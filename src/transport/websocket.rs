@@ -69,12 +69,13 @@ pub(crate) struct WebSocket {
 }
 
 /// The answer to an upgrade request, or why it is not a valid one.
-pub(crate) fn accept_websocket<B, R: Default>(request: &Request<B>) -> Result<Response<R>, Error> {
+pub(crate) fn accept_websocket<B, R: Default>(
+    request: &Request<B>,
+    subprotocol: Option<&str>,
+) -> Result<Response<R>, Error> {
     let mut response = create_response_with_body(request, R::default)?;
-    // A client that offers subprotocols fails unless one is chosen. Some put a token there.
-    let offered = request.headers().get(SEC_WEBSOCKET_PROTOCOL).and_then(|list| list.to_str().ok());
-    if let Some(first) = offered.and_then(|list| list.split(',').next()?.trim().parse().ok()) {
-        response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, first);
+    if let Some(chosen) = subprotocol.and_then(|chosen| chosen.parse().ok()) {
+        response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, chosen);
     }
     Ok(response)
 }

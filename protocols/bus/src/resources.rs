@@ -65,7 +65,7 @@ pub enum Request {
 pub struct Submission {
     /// The room.
     pub name: RoomName,
-    /// A Loro update or snapshot. One that lacks a dependency is refused as a `Conflict`.
+    /// A Loro update or snapshot. A resource refuses one that lacks a dependency as a `Conflict`.
     pub update: Bytes,
     /// Whether it claims to start the resource. The [`Schema`] then checks it even if the resource
     /// exists, and it is refused as `Exists` by a room that is in use and is not a resource.

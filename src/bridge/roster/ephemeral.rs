@@ -17,8 +17,8 @@ use crate::{
     config::Limits,
     document::MemberId,
     presence::{
-        Audience, Board, Change, Now,
-        ephemeral::listing,
+        Arrival, Audience, Board, Change, Now,
+        ephemeral::Authors,
         ephemeral_codec::{self as codec, Write},
         table::{LIFETIME, Table},
     },
@@ -37,6 +37,7 @@ pub(super) struct EphemeralDialect {
     table: Table,
     nesting: usize,
     started: Now,
+    authors: Authors,
     natives: BTreeMap<Box<[u8]>, Native>,
     facts: Vec<Fact>,
 }
@@ -64,6 +65,7 @@ impl EphemeralDialect {
             table,
             nesting: limits.nesting,
             started,
+            authors: Authors::default(),
             natives: BTreeMap::new(),
             facts: Vec::new(),
         }
@@ -105,7 +107,7 @@ impl EphemeralDialect {
     fn set(&mut self, write: Write<'_>, owner: Option<MemberId>, now: Now) -> Change {
         let slot = self.table.set(write.key, write.unix_millis, write.value, owner, now.instant);
         let audience = owner.map_or(Audience::All, Audience::Besides);
-        Change::latest(slot, Presence::new(codec::encode(&[write])), audience)
+        Change::latest(slot, self.authors.sign(&[write], owner), audience)
     }
 
     /// A write of the gateway's own, stamped to win.
@@ -137,6 +139,10 @@ impl EphemeralDialect {
 }
 
 impl Board for EphemeralDialect {
+    fn join(&mut self, member: MemberId, identity: Option<&Arc<str>>) -> Result<Arrival, Refusal> {
+        Ok(self.authors.join(member, identity))
+    }
+
     fn post(
         &mut self,
         from: MemberId,
@@ -153,7 +159,7 @@ impl Board for EphemeralDialect {
 
     /// Our own deletions are left out: they would cost a returning client its keys.
     fn current(&mut self, to: MemberId, now: Now) -> Vec<Notice> {
-        listing(&self.table, |entry| {
+        self.authors.listing(&self.table, |entry| {
             let is_news =
                 entry.value.is_some() || (entry.writer.is_some() && entry.is_fresh(now.instant));
             is_news && entry.writer != Some(to)
@@ -161,6 +167,7 @@ impl Board for EphemeralDialect {
     }
 
     fn leave(&mut self, member: MemberId, how: Departure, now: Now) -> Vec<Change> {
+        self.authors.leave(member);
         self.orphan(|native| native.owner == member, how, now)
     }
 }

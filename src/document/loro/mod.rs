@@ -9,6 +9,7 @@ mod compare;
 mod doc;
 mod envelope;
 mod nesting;
+mod resource;
 mod screen;
 #[cfg(test)]
 mod tests;
@@ -26,7 +27,7 @@ use self::{
     screen::Update,
     waiting::{Waiting, sure_to_wait},
 };
-use super::{ImportError, Limits, Replica};
+use super::{ImportError, Limits, Replica, ResourceView};
 
 const UNLIMITED: Limits =
     Limits { nesting: usize::MAX, update_size: usize::MAX, waiting_size: usize::MAX };
@@ -84,6 +85,10 @@ impl Replica for Loro {
         let waiting = self.waiting.updates().filter(|it| !theirs.includes_vv(&it.ends));
         updates.extend(waiting.map(|update| update.bytes.clone()));
         Ok(updates)
+    }
+
+    fn resource(&self) -> Option<&dyn ResourceView> {
+        Some(self)
     }
 
     fn snapshot(&mut self) -> Result<Vec<Bytes>, Refusal> {

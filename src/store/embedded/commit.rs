@@ -2,6 +2,7 @@
 //! once a failed disk works again.
 
 use std::{
+    collections::HashMap,
     mem,
     sync::{
         Arc,
@@ -10,10 +11,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::{directory::Directory, tables::Tables};
-use crate::store::{Done, StoreError};
+use crate::store::{Done, Put, StoreError};
 
 /// How long an append that nobody waits for may gather company. The promise is 100 ms on disk,
 /// which leaves the rest for the commit before it and for its own.
@@ -38,9 +40,18 @@ pub(super) struct Committer {
 pub(super) struct Append {
     pub(super) key: Vec<u8>,
     pub(super) record: Vec<u8>,
+    pub(super) resource: Option<Put>,
     /// Set once any append to the same log has failed.
     pub(super) broken: Arc<AtomicBool>,
     pub(super) done: Done,
+}
+
+/// How to take back a write that was tried and failed.
+#[derive(Default)]
+struct Undo {
+    records: Vec<Vec<u8>>,
+    /// The values from before it.
+    resources: Vec<Put>,
 }
 
 #[derive(Default)]
@@ -118,7 +129,7 @@ impl Committer {
 
     /// The thread's work, until [`Self::stop`].
     pub(super) fn run(&self) {
-        let mut refused = Vec::new();
+        let mut refused = Undo::default();
         let mut last_try = Instant::now();
         loop {
             let (appends, stopping) = self.next_group();
@@ -161,8 +172,8 @@ impl Committer {
         (mem::take(&mut queue.appends), queue.stopping)
     }
 
-    /// Adds the keys of a write that was tried and failed to `refused`.
-    fn commit(&self, appends: Vec<Append>, refused: &mut Vec<Vec<u8>>) {
+    /// Adds a write that was tried and failed to `refused`.
+    fn commit(&self, appends: Vec<Append>, refused: &mut Undo) {
         let (after_gap, mut appends): (Vec<_>, Vec<_>) =
             appends.into_iter().partition(|append| append.broken.load(Ordering::Relaxed));
         for append in after_gap {
@@ -173,8 +184,18 @@ impl Committer {
             for append in &mut appends {
                 batch.insert(&tables.rooms, &*append.key, mem::take(&mut append.record));
             }
-            let keys = appends.iter().map(|append| append.key.clone());
-            Ok(batch.commit().inspect_err(|_| refused.extend(keys))?)
+            // Within one batch a key's values have no order, so only each room's last is written.
+            let resources = appends.iter().filter_map(|append| append.resource.as_ref());
+            let resources: HashMap<_, _> = resources.map(|put| (&put.key, put)).collect();
+            resources.values().for_each(|put| tables.stage(&mut batch, put));
+
+            let Err(error) = batch.commit() else { return Ok(()) };
+            refused.records.extend(appends.iter().map(|append| append.key.clone()));
+            for &Put { table, ref key, .. } in resources.into_values() {
+                let value = tables.table(table).get(key)?.map(Bytes::from_owner);
+                refused.resources.push(Put { table, key: key.clone(), value });
+            }
+            Err(error.into())
         });
         for append in appends {
             append.broken.store(result.is_err(), Ordering::Relaxed);
@@ -183,7 +204,7 @@ impl Committer {
     }
 
     /// fjall takes no write after a failed one, so the database is closed and opened again.
-    fn recover(&self, refused: &mut Vec<Vec<u8>>) -> Result<(), super::OpenError> {
+    fn recover(&self, refused: &mut Undo) -> Result<(), super::OpenError> {
         self.directory.probe()?;
         let mut slot = self.tables.write();
         *slot = None;
@@ -192,9 +213,10 @@ impl Committer {
         // Closing flushes fjall's buffer, so the refused write may have landed after all. Rooms
         // have gone on without it, and will use its record numbers again.
         let mut batch = tables.batch();
-        refused.iter().for_each(|key| batch.remove(&tables.rooms, &**key));
+        refused.records.iter().for_each(|key| batch.remove(&tables.rooms, &**key));
+        refused.resources.iter().for_each(|put| tables.stage(&mut batch, put));
         batch.commit().map_err(StoreError::from)?;
-        refused.clear();
+        *refused = Undo::default();
 
         *slot = Some(tables);
         *self.failure.write() = None;

@@ -12,10 +12,11 @@ use std::{
     thread::{self, JoinHandle},
 };
 
+use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use syncmux_bus::RoomName;
 
-use super::{Done, Entry, Loaded, Log, Store, StoreError, record};
+use super::{Done, Entry, Loaded, Log, Put, Store, StoreError, Table, record};
 use commit::{Append, Committer};
 use directory::Directory;
 pub(crate) use directory::OpenError;
@@ -51,6 +52,37 @@ impl Store for EmbeddedStore {
         })
     }
 
+    fn scan(&self, table: Table) -> BoxFuture<'static, Result<Vec<(Bytes, Bytes)>, StoreError>> {
+        let committer = Arc::clone(&self.committer);
+        let pair = |found: fjall::Guard| {
+            let (key, value) = found.into_inner()?;
+            Ok((Bytes::from_owner(key), Bytes::from_owner(value)))
+        };
+        off_thread(move || committer.read(|tables| tables.table(table).iter().map(pair).collect()))
+    }
+
+    fn get(
+        &self,
+        table: Table,
+        key: Vec<u8>,
+    ) -> BoxFuture<'static, Result<Option<Bytes>, StoreError>> {
+        let committer = Arc::clone(&self.committer);
+        off_thread(move || {
+            committer.read(|tables| Ok(tables.table(table).get(key)?.map(Bytes::from_owner)))
+        })
+    }
+
+    fn put(&self, puts: Vec<Put>) -> BoxFuture<'static, Result<(), StoreError>> {
+        let committer = Arc::clone(&self.committer);
+        off_thread(move || {
+            committer.write(|tables| {
+                let mut batch = tables.batch();
+                puts.iter().for_each(|put| tables.stage(&mut batch, put));
+                Ok(batch.commit()?)
+            })
+        })
+    }
+
     fn health(&self) -> Result<(), StoreError> {
         self.committer.health()
     }
@@ -74,10 +106,18 @@ struct RoomLog {
 }
 
 impl Log for RoomLog {
-    fn append(&mut self, entries: &[Entry], done: Done) {
+    fn append(&mut self, entries: &[Entry], resource: Option<Bytes>, done: Done) {
         let (key, record) = (self.room.record(self.next), record::encode(entries));
         self.next += 1;
-        self.committer.submit(Append { key, record, broken: Arc::clone(&self.broken), done });
+        let put =
+            |value| Put { table: Table::Resources, key: self.room.name(), value: Some(value) };
+        self.committer.submit(Append {
+            key,
+            record,
+            resource: resource.map(put),
+            broken: Arc::clone(&self.broken),
+            done,
+        });
     }
 
     fn hurry(&self) {

@@ -8,7 +8,7 @@ use syncmux_bus::{
     wire::{Reader, WireError},
 };
 
-use crate::store::{Entry, StoreError, record};
+use crate::store::{Entry, Put, StoreError, Table, record};
 
 /// A snapshot is written in pieces of this size, so that other rooms' commits get in between.
 const CHUNK_BYTES: usize = 512 << 10;
@@ -22,6 +22,9 @@ const JOURNAL_BYTES: u64 = 64 << 20;
 pub(super) struct Tables {
     database: Database,
     pub(super) rooms: Keyspace,
+    resources: Keyspace,
+    holders: Keyspace,
+    blobs: Keyspace,
 }
 
 impl Tables {
@@ -30,7 +33,27 @@ impl Tables {
         let database = builder.max_journaling_size(JOURNAL_BYTES).open()?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
         let rooms = database.keyspace("rooms", options)?;
-        Ok(Self { database, rooms })
+        let (resources, holders) =
+            (database.keyspace("resources", options)?, database.keyspace("holders", options)?);
+        // Kept apart from their keys, blobs are not copied each time that the tree is merged.
+        let blobs = database
+            .keyspace("blobs", || options().with_kv_separation(Some(Default::default())))?;
+        Ok(Self { database, rooms, resources, holders, blobs })
+    }
+
+    pub(super) fn table(&self, table: Table) -> &Keyspace {
+        match table {
+            Table::Resources => &self.resources,
+            Table::Holders => &self.holders,
+            Table::Blobs => &self.blobs,
+        }
+    }
+
+    pub(super) fn stage(&self, batch: &mut OwnedWriteBatch, Put { table, key, value }: &Put) {
+        match value {
+            Some(value) => batch.insert(self.table(*table), &**key, &**value),
+            None => batch.remove(self.table(*table), &**key),
+        }
     }
 
     /// A batch whose commit returns once it is on disk.
@@ -118,6 +141,10 @@ pub(super) struct RoomKey(Box<[u8]>);
 impl RoomKey {
     pub(super) fn new(room: &RoomName) -> Self {
         Self([room.as_str().as_bytes(), &[0xff]].concat().into())
+    }
+
+    pub(super) fn name(&self) -> Vec<u8> {
+        self.0[..self.0.len() - 1].to_vec()
     }
 
     pub(super) fn head(&self) -> Vec<u8> {

@@ -23,7 +23,7 @@ fn fresh() -> (TempDir, EmbeddedStore) {
 
 async fn append(log: &mut dyn Log, texts: &[&str]) -> Result<(), StoreError> {
     let (done, outcome) = oneshot::channel();
-    log.append(&entries(texts), Box::new(|result| done.send(result).unwrap()));
+    log.append(&entries(texts), None, Box::new(|result| done.send(result).unwrap()));
     log.hurry();
     outcome.await.unwrap()
 }
@@ -54,12 +54,25 @@ fn keys(store: &EmbeddedStore) -> Vec<String> {
 async fn closing_commits_what_nobody_waited_for() {
     let (directory, store) = fresh();
     let id = store.id();
-    log_of(&store, "r").await.append(&entries(&["a", "b"]), Box::new(drop));
+    log_of(&store, "r").await.append(&entries(&["a", "b"]), None, Box::new(drop));
     drop(store);
 
     let store = EmbeddedStore::open(directory.path()).unwrap();
     assert_eq!(contents(&store, "r").await, Ok([vec![], entries(&["a", "b"])]));
     assert_eq!(store.id(), id);
+}
+
+#[tokio::test]
+async fn a_resource_has_the_last_record_that_was_appended_with_it() {
+    let (directory, store) = fresh();
+    let mut log = log_of(&store, "r").await;
+    for record in [Some("first"), Some("last"), None] {
+        log.append(&entries(&["a"]), record.map(Bytes::from), Box::new(drop));
+    }
+    drop((log, store));
+
+    let store = EmbeddedStore::open(directory.path()).unwrap();
+    assert_eq!(store.scan(Table::Resources).await, Ok(vec![("r".into(), "last".into())]));
 }
 
 #[tokio::test]

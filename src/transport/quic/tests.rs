@@ -27,7 +27,7 @@ fn listener(data: &TempDir) -> (Listener, SocketAddr, ClientConfig) {
 async fn wtransports_own_client_is_served_and_told_why_it_is_closed() {
     let data = TempDir::new().unwrap();
     let store = Arc::new(EmbeddedStore::open(data.path()).unwrap());
-    let gateway = Gateway::new(Config::default(), store);
+    let gateway = Gateway::open(Config::default(), store).await.unwrap();
     let (listener, address, client) = listener(&data);
 
     let visit = async {

@@ -1,0 +1,153 @@
+//! Blobs, each stored once under its hash.
+//!
+//! Naming a hash proves nothing, so a resource opens a blob to its readers only once it *holds* it:
+//! the bytes were put while it named them, or whoever wrote it could read them already.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use syncmux_bus::{Agent, BlobId, Cause, Refusal, RoomName};
+use tokio::sync::Mutex;
+
+use super::{Catalog, Index};
+use crate::store::{Put, Store, StoreError, Table};
+
+type Holders = HashMap<BlobId, BTreeSet<RoomName>>;
+
+pub(super) struct Blobs {
+    store: Arc<dyn Store>,
+    /// Locked until a change is on disk, so that a blob is not removed while it is being put.
+    holders: Mutex<Holders>,
+}
+
+impl Blobs {
+    pub(super) async fn load(store: Arc<dyn Store>) -> Result<Self, StoreError> {
+        let mut holders = Holders::new();
+        for (key, _) in store.scan(Table::Holders).await? {
+            let held = key.split_first_chunk().and_then(|(blob, name)| {
+                Some((BlobId(*blob), RoomName::new(str::from_utf8(name).ok()?).ok()?))
+            });
+            let (blob, name) = held.ok_or(StoreError::Damaged("a blob's holder is unreadable"))?;
+            holders.entry(blob).or_default().insert(name);
+        }
+        Ok(Self { store, holders: Mutex::new(holders) })
+    }
+
+    async fn hold(
+        &self,
+        holders: &mut Holders,
+        blob: BlobId,
+        names: Vec<RoomName>,
+        content: Option<Bytes>,
+    ) -> Result<(), Refusal> {
+        let content = content.map(|content| Put {
+            table: Table::Blobs,
+            key: blob.0.into(),
+            value: Some(content),
+        });
+        let puts = names.iter().map(|name| holding(blob, name, Some(Bytes::new()))).chain(content);
+        self.store.put(puts.collect()).await?;
+        holders.entry(blob).or_default().extend(names);
+        Ok(())
+    }
+}
+
+impl Catalog {
+    pub(super) async fn get_blob(
+        &self,
+        blob: BlobId,
+        agent: Option<Agent>,
+    ) -> Result<Bytes, Refusal> {
+        // A stranger is not told whether it is here.
+        let missing =
+            || Refusal::new(Cause::NotFound, "there is no such blob, or no right to read it");
+        let holders = self.blobs.holders.lock().await;
+        let is_readable = may_read(&self.index(), &holders, blob, agent);
+        drop(holders);
+        if !is_readable {
+            return Err(missing());
+        }
+        self.blobs.store.get(Table::Blobs, blob.0.into()).await?.ok_or_else(missing)
+    }
+
+    /// Stores a blob for the resources that name it and that `agent` may write. Without an agent it
+    /// is for all that name it: the bytes are their own proof, and browsers upload unsigned.
+    pub(super) async fn put_blob(
+        &self,
+        blob: BlobId,
+        content: Bytes,
+        agent: Option<Agent>,
+    ) -> Result<(), Refusal> {
+        let hashed = content.clone();
+        let hash = tokio::task::spawn_blocking(move || blake3::hash(&hashed)).await;
+        if !hash.is_ok_and(|hash| hash == blob.0) {
+            return Err(Refusal::invalid("the blob's bytes do not have its hash"));
+        }
+        let mut holders = self.blobs.holders.lock().await;
+        let names = wanting(&self.index(), blob, agent);
+        if names.is_empty() {
+            return Err(Refusal::new(
+                Cause::Forbidden,
+                "no resource that you may write names this blob",
+            ));
+        }
+        let content = Some(content).filter(|_| !holders.contains_key(&blob));
+        self.blobs.hold(&mut holders, blob, names, content).await
+    }
+
+    /// After `agent` has written a resource: the blob that it names, if that has yet to be put.
+    pub(super) async fn claim_blob(
+        &self,
+        name: &RoomName,
+        agent: Option<Agent>,
+    ) -> Result<Option<BlobId>, Refusal> {
+        let Some(blob) = self.index().get(name).and_then(|record| record.description.blob) else {
+            return Ok(None);
+        };
+        let mut holders = self.blobs.holders.lock().await;
+        if holders.get(&blob).is_some_and(|names| names.contains(name)) {
+            return Ok(None);
+        }
+        if !may_read(&self.index(), &holders, blob, agent) {
+            return Ok(Some(blob));
+        }
+        self.blobs.hold(&mut holders, blob, vec![name.clone()], None).await.map(|()| None)
+    }
+
+    /// Removes the blobs that only destroyed resources hold. One that a live resource has stopped
+    /// naming stays, since its history can bring the name back.
+    pub(super) async fn sweep_blobs(&self, destroyed: &BTreeSet<RoomName>) -> Result<(), Refusal> {
+        let mut holders = self.blobs.holders.lock().await;
+        let mut puts = Vec::new();
+        for (&blob, names) in holders.iter() {
+            puts.extend(names.intersection(destroyed).map(|name| holding(blob, name, None)));
+            if names.is_subset(destroyed) {
+                puts.push(Put { table: Table::Blobs, key: blob.0.into(), value: None });
+            }
+        }
+        // Forgotten first: if the write fails half-way, the next upload stores the bytes again.
+        holders.retain(|_, names| {
+            names.retain(|name| !destroyed.contains(name));
+            !names.is_empty()
+        });
+        Ok(self.blobs.store.put(puts).await?)
+    }
+}
+
+fn may_read(index: &Index, holders: &Holders, blob: BlobId, agent: Option<Agent>) -> bool {
+    let mut holders = holders.get(&blob).into_iter().flatten().filter_map(|name| index.node(name));
+    holders.any(|holder| index.permission(holder, agent).is_ok())
+}
+
+fn wanting(index: &Index, blob: BlobId, agent: Option<Agent>) -> Vec<RoomName> {
+    let may_put =
+        |node: &_| index.living_rights(*node, agent).is_ok_and(|it| it.write || agent.is_none());
+    index.naming(blob).filter(may_put).map(|(name, _)| name.clone()).collect()
+}
+
+fn holding(blob: BlobId, name: &RoomName, value: Option<Bytes>) -> Put {
+    Put { table: Table::Holders, key: [&blob.0, name.as_str().as_bytes()].concat(), value }
+}

@@ -1,0 +1,201 @@
+//! Runs requests about resources: from the index where it can, and as errands to rooms where not.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, future::join_all, stream};
+use syncmux_bus::{
+    Agent, BlobId, Cause, Counters, Event, Refusal, Request, RequestId, Response, RoomName,
+    Submission,
+};
+use tokio::sync::mpsc;
+
+use super::followers::Follower;
+use crate::{
+    connection::{Credit, Delivery, Outbox, run_errand},
+    gateway::Gateway,
+    room::Errand,
+};
+
+/// How many rooms one request keeps busy. Their writes share one sync of the disk.
+const ROOMS_AT_ONCE: usize = 32;
+
+/// Runs one connection's requests in order. Its queue is bounded by their credit.
+pub(crate) struct Clerk(mpsc::UnboundedSender<(RequestId, Option<Agent>, Request, Credit)>);
+
+/// One connection's follows. Dropping it ends them.
+struct Follows {
+    gateway: Arc<Gateway>,
+    outbox: Arc<Outbox>,
+    names: HashMap<RequestId, RoomName>,
+}
+
+impl Clerk {
+    /// What has been submitted is still done after the clerk is dropped.
+    pub(crate) fn start(gateway: &Arc<Gateway>, outbox: Arc<Outbox>) -> Self {
+        let (clerk, mut requests) = mpsc::unbounded_channel();
+        let mut follows = Follows { gateway: Arc::clone(gateway), outbox, names: HashMap::new() };
+        gateway.tasks.spawn(async move {
+            while let Some((id, agent, request, _credit)) = requests.recv().await {
+                let only_asks =
+                    matches!(request, Request::Read(_) | Request::List(_) | Request::GetBlob(_));
+                let response = match request {
+                    _ if only_asks && follows.outbox.closed().is_some() => continue,
+                    Request::Follow(name, term) => follows.add(
+                        name,
+                        Follower { outbox: Arc::clone(&follows.outbox), id, agent, term },
+                    ),
+                    Request::Unfollow(id) => Ok(follows.remove(id)),
+                    request => Box::pin(serve(&follows.gateway, agent, request)).await,
+                };
+                follows.outbox.send(Event::Response(id, response), Delivery::Reply);
+                tokio::task::consume_budget().await;
+            }
+        });
+        Self(clerk)
+    }
+
+    pub(crate) fn submit(
+        &self,
+        id: RequestId,
+        agent: Option<Agent>,
+        request: Request,
+        credit: Credit,
+    ) {
+        // It fails only while the runtime is shutting down.
+        let _ = self.0.send((id, agent, request, credit));
+    }
+}
+
+impl Follows {
+    fn add(&mut self, name: RoomName, follower: Follower) -> Result<Response, Refusal> {
+        let limit = self.gateway.config.limits.rooms_per_connection;
+        if self.names.len() >= limit {
+            let detail =
+                format!("this connection has {limit} subscriptions (limits.rooms_per_connection)");
+            return Err(Refusal::new(Cause::TooLarge, detail));
+        }
+        let catalog = &self.gateway.router.catalog;
+        let index = catalog.index();
+        let permission =
+            index.node(&name).map(|node| index.permission(node, follower.agent)).transpose()?;
+        self.names.insert(follower.id, name.clone());
+        catalog.followers.write().add(name, follower);
+        Ok(Response::Following(permission.is_some()))
+    }
+
+    fn remove(&mut self, id: RequestId) -> Response {
+        if let Some(name) = self.names.remove(&id) {
+            self.gateway.router.catalog.followers.write().remove(&name, &self.outbox, id);
+        }
+        Response::Done
+    }
+}
+
+impl Drop for Follows {
+    fn drop(&mut self) {
+        let mut followers = self.gateway.router.catalog.followers.write();
+        self.names.iter().for_each(|(&id, name)| followers.remove(name, &self.outbox, id));
+    }
+}
+
+/// Runs a request that needs no connection.
+pub(crate) async fn serve(
+    gateway: &Gateway,
+    agent: Option<Agent>,
+    request: Request,
+) -> Result<Response, Refusal> {
+    let catalog = &gateway.router.catalog;
+    match request {
+        Request::Read(wanted) => Ok(Response::Documents(read(gateway, agent, wanted).await)),
+        Request::Write(submissions) => {
+            Ok(Response::Written(write(gateway, agent, submissions).await))
+        }
+        Request::Destroy(name, evidence) => destroy(gateway, agent, name, evidence).await,
+        Request::List(name) => catalog.index().list(&name, agent).map(Response::Listing),
+        Request::GetBlob(blob) => catalog.get_blob(blob, agent).await.map(Response::Blob),
+        Request::PutBlob(blob, content) => {
+            let limit = gateway.config.limits.blob_size;
+            if content.len() > limit {
+                let detail = format!("the blob passes {limit} bytes (limits.blob_size)");
+                return Err(Refusal::new(Cause::TooLarge, detail));
+            }
+            catalog.put_blob(blob, content, agent).await.map(|()| Response::Done)
+        }
+        _ => Err(Refusal::invalid("this request needs a connection")),
+    }
+}
+
+async fn read(
+    gateway: &Gateway,
+    agent: Option<Agent>,
+    wanted: Vec<(RoomName, Counters)>,
+) -> Vec<Result<Bytes, Refusal>> {
+    let count = wanted.len();
+    let export = |(name, since)| run_errand(gateway, name, agent, Errand::Export(since));
+    let mut exports = stream::iter(wanted).map(export).buffered(ROOMS_AT_ONCE);
+    let (mut documents, mut size) = (Vec::new(), 0);
+    while size <= gateway.config.limits.update_size
+        && let Some(document) = exports.next().await
+    {
+        size += document.as_ref().map_or(0, Bytes::len);
+        documents.push(document);
+    }
+    let too_much = Refusal::new(Cause::Busy, "the answer has passed limits.update_size; ask again");
+    documents.resize(count, Err(too_much));
+    documents
+}
+
+async fn write(
+    gateway: &Gateway,
+    agent: Option<Agent>,
+    submissions: Vec<Submission>,
+) -> Vec<Result<Option<BlobId>, Refusal>> {
+    let submit = async |(place, submission): (usize, Submission)| {
+        let name = submission.name.clone();
+        let written =
+            match run_errand(gateway, name.clone(), agent, Errand::Submit(submission)).await {
+                Ok(_) => gateway.router.catalog.claim_blob(&name, agent).await,
+                Err(refusal) => Err(refusal),
+            };
+        (place, written)
+    };
+    // A drive goes first, since the rest may need it to exist.
+    let is_drive = |(_, it): &(usize, Submission)| it.drive.as_ref() == Some(&it.name);
+    let (drives, mut rest): (Vec<_>, Vec<_>) =
+        submissions.into_iter().enumerate().partition(is_drive);
+    let mut written = Vec::new();
+    for drive in drives {
+        written.push(submit(drive).await);
+    }
+    while !rest.is_empty() {
+        let some = rest.drain(..rest.len().min(ROOMS_AT_ONCE));
+        written.extend(join_all(some.map(&submit)).await);
+    }
+    written.sort_unstable_by_key(|&(place, _)| place);
+    written.into_iter().map(|(_, result)| result).collect()
+}
+
+/// The one tombstone closes the resource and all below it. The rest only frees their space.
+async fn destroy(
+    gateway: &Gateway,
+    agent: Option<Agent>,
+    name: RoomName,
+    evidence: Bytes,
+) -> Result<Response, Refusal> {
+    run_errand(gateway, name.clone(), agent, Errand::Destroy(evidence)).await?;
+
+    let catalog = &gateway.router.catalog;
+    let below = catalog.index().below(&name);
+    let destroyed: BTreeSet<_> = below.into_iter().chain([name]).collect();
+    let purge = |name| run_errand(gateway, name, agent, Errand::Purge);
+    let purged = stream::iter(destroyed.clone()).map(purge).buffer_unordered(ROOMS_AT_ONCE);
+    let failures = purged.filter_map(async |purged| purged.err()).collect::<Vec<_>>().await;
+    if let Some(why) = catalog.sweep_blobs(&destroyed).await.err().or(failures.into_iter().next()) {
+        tracing::warn!(cause = ?why.detail, "a destroyed resource still takes space in the store");
+    }
+    Ok(Response::Done)
+}

@@ -1,0 +1,102 @@
+//! The catalog: an index of every resource, with its version, its place and its rights.
+//!
+//! A room writes its own [`Record`] in the same atomic batch as the updates that changed it, and
+//! the catalog takes the record in once that is on disk. So whatever is said from the catalog is as
+//! good as a receipt, and none of it needs a room to be loaded.
+
+mod blobs;
+mod clerk;
+mod followers;
+mod index;
+mod record;
+#[cfg(test)]
+mod tests;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+use parking_lot::{RwLock, RwLockReadGuard};
+use syncmux_bus::{Change, RoomName, Schema};
+
+use crate::store::{Store, StoreError, Table};
+use blobs::Blobs;
+pub(crate) use clerk::{Clerk, serve};
+use followers::Followers;
+pub(crate) use index::{Index, gone, no_right};
+pub(crate) use record::Record;
+
+pub(crate) struct Catalog {
+    /// `None` if no front-end has resources.
+    pub(crate) schema: Option<&'static dyn Schema>,
+    index: RwLock<Index>,
+    followers: RwLock<Followers>,
+    /// Rises whenever anyone's rights may have changed.
+    rights_epoch: AtomicU64,
+    blobs: Blobs,
+}
+
+impl Catalog {
+    /// Fails if any record is damaged: without it, its room would be open to all.
+    pub(crate) async fn load(
+        store: &Arc<dyn Store>,
+        schema: Option<&'static dyn Schema>,
+    ) -> Result<Self, StoreError> {
+        let mut index = Index::default();
+        for (key, value) in store.scan(Table::Resources).await? {
+            let name = str::from_utf8(&key).ok().and_then(|name| RoomName::new(name).ok());
+            let found = name.zip(Record::decode(&value).ok());
+            let (name, record) =
+                found.ok_or(StoreError::Damaged("a resource's record is unreadable"))?;
+            index.insert(name, Arc::new(record));
+        }
+        let (followers, rights_epoch) = Default::default();
+        let blobs = Blobs::load(Arc::clone(store)).await?;
+        Ok(Self { schema, index: RwLock::new(index), followers, rights_epoch, blobs })
+    }
+
+    pub(crate) fn index(&self) -> RwLockReadGuard<'_, Index> {
+        self.index.read()
+    }
+
+    pub(crate) fn rights_epoch(&self) -> u64 {
+        self.rights_epoch.load(Ordering::Acquire)
+    }
+
+    /// Takes in a record that is on disk, and tells its followers. Returns the other resources
+    /// whose rights may have changed with it.
+    pub(crate) fn commit(&self, record: Arc<Record>, change: Change) -> Vec<RoomName> {
+        let mut index = self.index.write();
+        let known = index.get(&change.name);
+        let is_new = known.is_none();
+        let governs_anew = known.is_none_or(|known| !known.governs_like(&record));
+        let below = if governs_anew { index.perhaps_below(&change.name) } else { Vec::new() };
+        let followers = self.followers.read();
+        let views = |index: &Index| -> Vec<_> {
+            [&change.name]
+                .into_iter()
+                .chain(&below)
+                .map(|name| followers.viewing(index, name))
+                .collect()
+        };
+
+        let before = views(&index);
+        index.insert(change.name.clone(), record);
+        let after = views(&index);
+        if governs_anew {
+            self.rights_epoch.fetch_add(1, Ordering::Release);
+        }
+
+        let bystanders = below.iter().map(|name| Change::new(name.clone(), Vec::new(), None));
+        for (place, change) in [change].into_iter().chain(bystanders).enumerate() {
+            let news = followers::News {
+                is_new: is_new && place == 0,
+                is_gone: index.is_gone(&change.name),
+                change,
+            };
+            news.tell(&before[place], &after[place]);
+        }
+        below
+    }
+}

@@ -1,0 +1,188 @@
+//! What a room does for someone without a seat: read, write, create or destroy its resource.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use syncmux_bus::{
+    Agent, Cause, Change, Counters, Description, Notice, Permission, ReceiptId, Refusal,
+    Submission, Synced,
+};
+
+use super::{
+    Address, Room,
+    document_lane::{Content, Write},
+    resource::{self, LORO},
+    work,
+};
+use crate::{
+    catalog::{self, Record},
+    connection::{Credit, Delivery},
+    document::{self, ImportError},
+};
+
+/// An errand has an outbox of its own, so one id serves them all.
+const RECEIPT: ReceiptId = ReceiptId(0);
+
+pub(crate) enum Errand {
+    /// Answered with `Synced`, holding one snapshot or update.
+    Export(Counters),
+    Submit(Submission),
+    Destroy(Bytes),
+    /// Frees the space of a resource that has been destroyed.
+    Purge,
+}
+
+impl Room {
+    pub(super) async fn run_errand(
+        &mut self,
+        from: Address,
+        agent: Option<Agent>,
+        errand: Errand,
+        credit: Credit,
+    ) {
+        let done = match errand {
+            Errand::Export(since) => self.export(&from, agent, &since).await,
+            Errand::Submit(submission) => self.submit(&from, agent, submission, credit).await,
+            Errand::Destroy(evidence) => self.destroy(&from, agent, evidence).await,
+            Errand::Purge => self.purge().await.map(|()| from.reply(Notice::Receipt(RECEIPT))),
+        };
+        if let Err(refusal) = done {
+            from.reject(Some(RECEIPT), refusal);
+        }
+    }
+
+    async fn export(
+        &mut self,
+        to: &Address,
+        agent: Option<Agent>,
+        since: &Counters,
+    ) -> Result<(), Refusal> {
+        self.permission(agent)?;
+        self.load().await?;
+        let document = self.document(LORO)?;
+        if document.stored_bytes() == 0 {
+            return Err(Refusal::new(Cause::NotFound, "there is no such document"));
+        }
+        let exported = work::sized(document.stored_bytes(), || {
+            resource::view(document.replica()?)?.export(since)
+        });
+        document.is_suspect |= exported.is_err();
+        to.reply(Notice::Synced(Synced::new(Bytes::new(), vec![exported??])));
+        Ok(())
+    }
+
+    async fn submit(
+        &mut self,
+        from: &Address,
+        agent: Option<Agent>,
+        submission: Submission,
+        credit: Credit,
+    ) -> Result<(), Refusal> {
+        self.require_write(agent)?;
+        self.load().await?;
+        let is_blank = self.documents.as_ref().is_some_and(|documents| documents.is_blank());
+        match (&self.resource, is_blank) {
+            (None, true) => self.resource = Some(Arc::new(self.conceive(agent, &submission)?)),
+            (None, false) if submission.is_genesis => {
+                return Err(Refusal::new(Cause::Exists, "a room of this name is in use already"));
+            }
+            // A genesis does not sign its subject, so it could be another resource's, replayed.
+            (Some(_), _) if submission.is_genesis => _ = self.vouch(agent, &submission)?,
+            _ => {}
+        }
+
+        let Submission { update, label, .. } = submission;
+        let content = Content::Updates(vec![update], Some(RECEIPT));
+        let from = from.clone();
+        let write = Write {
+            from,
+            kind: LORO,
+            permission: Permission::Write,
+            agent,
+            label,
+            content,
+            credit,
+        };
+        self.write(vec![write]).await;
+        // If its first update was refused, the room has not become a resource after all.
+        if self.resource.as_ref().is_some_and(|record| record.version.is_empty()) {
+            self.resource = None;
+        }
+        Ok(())
+    }
+
+    /// The record of the resource that a submission creates, before it has any content.
+    fn conceive(&self, agent: Option<Agent>, submission: &Submission) -> Result<Record, Refusal> {
+        let (creator, description) = self.vouch(agent, submission)?;
+        let index = self.router.catalog.index();
+        let admit = |parent| index.admit_below(&self.name, parent, [agent].into_iter());
+        let (born_in, is_adrift) = match (&description.parent, &submission.drive) {
+            (None, _) => (self.name.clone(), false),
+            (Some(parent), Some(drive)) if index.get(parent).is_none() => (admit(drive)?, true),
+            (Some(parent), _) => (admit(parent)?, false),
+        };
+        let version = Counters::default();
+        Ok(Record {
+            version,
+            description,
+            creator: Some(creator),
+            born_in,
+            is_adrift,
+            destroyed: None,
+        })
+    }
+
+    /// Reads a submission by itself, and asks the schema who it is from.
+    fn vouch(
+        &self,
+        agent: Option<Agent>,
+        submission: &Submission,
+    ) -> Result<(Agent, Description), Refusal> {
+        let nameless = || Refusal::new(Cause::Forbidden, "only an agent can create a resource");
+        let (agent, schema) = agent.zip(self.router.catalog.schema).ok_or_else(nameless)?;
+        let limits = self.router.config.limits.for_replicas();
+        let fields = work::sized(submission.update.len(), || {
+            let mut alone = document::open(LORO, &[], limits)?;
+            let imported = alone.import(std::slice::from_ref(&submission.update));
+            imported.map_err(|(ImportError::Refused(why) | ImportError::Tainted(why))| why)?;
+            let alone = resource::view(alone.as_mut())?;
+            if alone.is_waiting() || alone.counters().is_empty() {
+                let detail = "the resource does not exist, and this update does not start it";
+                return Err(Refusal::new(Cause::Conflict, detail));
+            }
+            Ok(alone.fields(schema.root()))
+        })??;
+        Ok((schema.creator(submission, agent, &fields)?, schema.describe(&self.name, &fields)))
+    }
+
+    async fn destroy(
+        &mut self,
+        from: &Address,
+        agent: Option<Agent>,
+        evidence: Bytes,
+    ) -> Result<(), Refusal> {
+        let unowned =
+            || Refusal::new(Cause::NotFound, "there is no resource of this name to destroy");
+        let record = self.resource.clone().ok_or_else(unowned)?;
+        self.require_write(agent)?;
+        self.load().await?;
+        self.router.store.health()?;
+
+        let tombstone =
+            Record { destroyed: Some(Bytes::copy_from_slice(&evidence)), ..Record::clone(&record) };
+        let filing = self.file(tombstone, Change::new(self.name.clone(), Vec::new(), None));
+        let documents = self.documents.as_mut().expect("it was loaded just now");
+        documents.append(&[], Some(filing), Vec::new());
+        documents.journal.once_stored(from, Notice::Receipt(RECEIPT), Delivery::Reply);
+        Ok(())
+    }
+
+    async fn purge(&mut self) -> Result<(), Refusal> {
+        if !self.router.catalog.index().is_gone(&self.name) {
+            return Err(Refusal::invalid("the resource has not been destroyed"));
+        }
+        self.forget_documents(&catalog::gone()).await;
+        let mut log = self.router.store.load(&self.name).await?.log;
+        Ok(log.compact(&[]).await?)
+    }
+}

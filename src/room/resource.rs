@@ -1,0 +1,107 @@
+//! A room that is a resource: its members' rights, and its record in the catalog.
+
+use std::sync::Arc;
+
+use syncmux_bus::{Agent, Cause, Change, Departure, DocumentKind, Permission, Refusal};
+
+use super::{Room, document_lane::Write, journal::Filing};
+use crate::{
+    catalog::{self, Record},
+    document::{Replica, ResourceView},
+};
+
+/// The document that says where a resource belongs.
+pub(super) const LORO: DocumentKind = DocumentKind::Loro;
+
+impl Room {
+    /// The one decision on what anyone may do here, whatever the protocol and the lane.
+    pub(super) fn permission(&self, agent: Option<Agent>) -> Result<Permission, Refusal> {
+        match &self.resource {
+            Some(record) => self.router.catalog.index().permission((&self.name, record), agent),
+            None => Ok(Permission::Write),
+        }
+    }
+
+    pub(super) fn require_write(&self, agent: Option<Agent>) -> Result<(), Refusal> {
+        match self.permission(agent) {
+            Ok(Permission::Write) => Ok(()),
+            Err(why) if why.cause != Cause::Forbidden => Err(why),
+            _ => Err(catalog::no_right("write")),
+        }
+    }
+
+    /// Applies to the members whatever has changed above this resource.
+    pub(super) fn follow_catalog(&mut self) {
+        let epoch = self.router.catalog.rights_epoch();
+        if self.resource.is_some() && std::mem::replace(&mut self.rights_epoch, epoch) != epoch {
+            self.review_members();
+        }
+    }
+
+    /// The record as the Loro document now has it, if the `authors` of the import may make it so.
+    pub(super) fn revise(&mut self, authors: &[Write]) -> Result<Option<Record>, Refusal> {
+        let (Some(old), Some(schema)) = (self.resource.clone(), self.router.catalog.schema) else {
+            return Ok(None);
+        };
+        let (replica, pace) = self.document(LORO)?.importer()?;
+        let (version, fields) = pace.extend(|| {
+            let view = view(replica)?;
+            // It would take effect later, under the rights of whoever sent what it waits for.
+            if view.is_waiting() {
+                let detail = "the update depends on one that the resource does not have";
+                return Err(Refusal::new(Cause::Conflict, detail));
+            }
+            Ok((view.counters(), view.fields(schema.root())))
+        })??;
+
+        let description = schema.describe(&self.name, &fields);
+        let has_moved = description.parent != old.description.parent;
+        if let Some(parent) = description.parent.as_ref().filter(|_| has_moved) {
+            let agents = authors.iter().map(|write| write.agent);
+            self.router.catalog.index().admit_below(&self.name, parent, agents)?;
+        }
+        Ok(Some(Record {
+            version,
+            creator: old.creator.filter(|&creator| !description.write.contains(&Some(creator))),
+            description,
+            born_in: old.born_in.clone(),
+            is_adrift: old.is_adrift && !has_moved,
+            destroyed: None,
+        }))
+    }
+
+    /// Makes `record` this room's, and returns what the journal needs to make it the catalog's.
+    /// Members that lose a right by it are gone before they could hear the update.
+    pub(super) fn file(&mut self, record: Record, change: Change) -> Filing {
+        let record = Arc::new(record);
+        let old = self.resource.replace(Arc::clone(&record));
+        if old.is_none_or(|old| old.version.is_empty() || !old.governs_like(&record)) {
+            self.review_members();
+        }
+        let (router, bytes) = (Arc::clone(&self.router), record.encode());
+        let commit =
+            move || router.catalog.commit(record, change).iter().for_each(|name| router.wake(name));
+        Filing { record: bytes, on_stored: Box::new(commit) }
+    }
+
+    /// A member whose permission has changed is sent away to join again, which is how its client
+    /// learns the new one.
+    fn review_members(&mut self) {
+        let changed =
+            self.members.iter().filter_map(|member| match self.permission(member.join.agent) {
+                Ok(permission) if permission == member.permission => None,
+                Ok(_) => Some((
+                    member.id(),
+                    Refusal::new(Cause::Unavailable, "the rights have changed; rejoin"),
+                )),
+                Err(why) => Some((member.id(), why)),
+            });
+        for (id, why) in changed.collect::<Vec<_>>() {
+            self.remove(id, Departure::Lost).inspect(|member| member.evict(&why));
+        }
+    }
+}
+
+pub(super) fn view(replica: &mut dyn Replica) -> Result<&dyn ResourceView, Refusal> {
+    replica.resource().ok_or_else(|| Refusal::invalid("this document cannot be a resource"))
+}
