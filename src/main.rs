@@ -6,6 +6,7 @@ mod catalog;
 mod cli;
 mod config;
 mod connection;
+mod content;
 mod document;
 mod front_ends;
 mod gateway;

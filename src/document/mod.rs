@@ -8,6 +8,7 @@ mod encrypted;
 mod key_value;
 mod loro;
 mod opaque;
+pub(crate) mod translatable;
 mod yjs;
 
 use bytes::Bytes;
@@ -37,6 +38,11 @@ pub(crate) trait Replica: Send {
 
     /// The sync dialogue, for a kind that has one.
     fn reconciler(&mut self) -> Option<&mut dyn Reconciler> {
+        None
+    }
+
+    /// The document as content, for the kinds that bridges translate.
+    fn translatable(&mut self) -> Option<&mut dyn translatable::Translatable> {
         None
     }
 
