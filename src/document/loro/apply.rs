@@ -17,12 +17,12 @@ use crate::document::ImportError;
 
 impl Loro {
     /// Applies updates whose containers have been linked, or leaves them waiting.
-    pub(super) fn apply(&mut self, new: &[&Update]) -> Result<(), ImportError> {
+    pub(super) fn admit(&mut self, new: &[&Update]) -> Result<(), ImportError> {
         if let [snapshot, rest @ ..] = new
             && snapshot.is_snapshot
         {
             self.adopt(found(snapshot)?);
-            return self.apply(rest).map_err(|error| ImportError::Tainted(reason(error)));
+            return self.admit(rest).map_err(|error| ImportError::Tainted(reason(error)));
         }
         let (inside, outside): (Vec<_>, Vec<&Update>) =
             new.iter().partition(|update| has_containers(update, &self.doc, &self.nesting));
@@ -61,7 +61,12 @@ impl Loro {
     }
 
     fn hand_over(&mut self, updates: &[&Update]) -> Result<(), ImportError> {
-        match import_all(&self.doc, updates) {
+        let import = || import_all(&self.doc, updates);
+        let imported = match &mut self.translation {
+            Some(translation) => translation.watch(&self.doc, import),
+            None => import(),
+        };
+        match imported {
             Ok(()) => self.version = self.doc.oplog_vv(),
             Err(error) => self.try_without_waiting(updates, unsound(error))?,
         }
@@ -110,6 +115,9 @@ impl Loro {
         }
         self.version = doc.oplog_vv();
         self.doc = doc;
+        if let Some(translation) = &mut self.translation {
+            translation.follow(&self.doc);
+        }
         self.keep_unapplied(&kept);
     }
 

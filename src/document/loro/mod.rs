@@ -13,6 +13,7 @@ mod resource;
 mod screen;
 #[cfg(test)]
 mod tests;
+mod translate;
 mod waiting;
 
 use bytes::Bytes;
@@ -25,9 +26,10 @@ use self::{
     doc::Doc,
     nesting::Nesting,
     screen::Update,
+    translate::Translation,
     waiting::{Waiting, sure_to_wait},
 };
-use super::{ImportError, Limits, Replica, ResourceView};
+use super::{ImportError, Limits, Replica, ResourceView, translatable::Translatable};
 
 const UNLIMITED: Limits =
     Limits { nesting: usize::MAX, update_size: usize::MAX, waiting_size: usize::MAX };
@@ -39,6 +41,8 @@ struct Loro {
     waiting: Waiting,
     nesting: Nesting,
     limits: Limits,
+    /// Only in a room that translates.
+    translation: Option<Box<Translation>>,
 }
 
 pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>, Refusal> {
@@ -58,7 +62,7 @@ impl Replica for Loro {
         // To refuse now what is sure to be refused later saves a rebuild.
         let space = self.waiting.space(self.limits.waiting_size);
         space.check(&sure_to_wait(&self.version, &new))?;
-        if let Err(error) = self.link(&new).and_then(|()| self.apply(&new)) {
+        if let Err(error) = self.link(&new).and_then(|()| self.admit(&new)) {
             self.nesting.roll_back();
             return Err(error);
         }
@@ -85,6 +89,10 @@ impl Replica for Loro {
         let waiting = self.waiting.updates().filter(|it| !theirs.includes_vv(&it.ends));
         updates.extend(waiting.map(|update| update.bytes.clone()));
         Ok(updates)
+    }
+
+    fn translatable(&mut self) -> Option<&mut dyn Translatable> {
+        Some(self)
     }
 
     fn resource(&self) -> Option<&dyn ResourceView> {
@@ -118,6 +126,7 @@ impl Loro {
             waiting: Waiting::default(),
             nesting: Nesting::default(),
             limits,
+            translation: None,
         };
         for link in updates.iter().flat_map(|update| &update.links) {
             replica.nesting.link(link, UNLIMITED.nesting)?;

@@ -6,42 +6,42 @@ use loro::{LoroMap, LoroText, PeerID, TreeParentId, loro_value};
 
 use super::*;
 
-fn empty() -> Loro {
+pub(super) fn empty() -> Loro {
     with(Limits::default())
 }
 
-fn with(limits: Limits) -> Loro {
+pub(super) fn with(limits: Limits) -> Loro {
     Loro::load(&[], limits).unwrap()
 }
 
-fn client(peer: PeerID) -> Doc {
+pub(super) fn client(peer: PeerID) -> Doc {
     let doc = Doc::new();
     doc.set_peer_id(peer).unwrap();
     doc
 }
 
 /// The update that `change` makes.
-fn edit(doc: &LoroDoc, change: impl FnOnce(&LoroDoc)) -> Bytes {
+pub(super) fn edit(doc: &LoroDoc, change: impl FnOnce(&LoroDoc)) -> Bytes {
     let before = doc.oplog_vv();
     change(doc);
     doc.commit();
     export(doc, ExportMode::updates(&before)).unwrap()
 }
 
-fn append(doc: &LoroDoc, text: &str) -> Bytes {
+pub(super) fn append(doc: &LoroDoc, text: &str) -> Bytes {
     edit(doc, |doc| doc.get_text("text").push_str(text).unwrap())
 }
 
-fn text(doc: &LoroDoc) -> String {
+pub(super) fn text(doc: &LoroDoc) -> String {
     doc.get_text("text").to_string()
 }
 
-fn import(replica: &mut Loro, update: &Bytes) -> Option<Bytes> {
+pub(super) fn import(replica: &mut Loro, update: &Bytes) -> Option<Bytes> {
     replica.import(std::slice::from_ref(update)).unwrap().remove(0)
 }
 
 /// Checks that the update is refused and has changed nothing, and returns why.
-fn refusal(replica: &mut Loro, update: &Bytes) -> Refusal {
+pub(super) fn refusal(replica: &mut Loro, update: &Bytes) -> Refusal {
     let before = replica.version.clone();
     let result = replica.import(std::slice::from_ref(update));
     assert_eq!(replica.doc.oplog_vv(), before);
@@ -52,7 +52,7 @@ fn refusal(replica: &mut Loro, update: &Bytes) -> Refusal {
 }
 
 /// A client that has joined with nothing.
-fn joiner(replica: &mut Loro) -> Doc {
+pub(super) fn joiner(replica: &mut Loro) -> Doc {
     let doc = client(99);
     for update in replica.since(&[]).unwrap() {
         doc.import(&update).unwrap();
@@ -60,16 +60,16 @@ fn joiner(replica: &mut Loro) -> Doc {
     doc
 }
 
-fn reloaded(replica: &mut Loro) -> Loro {
+pub(super) fn reloaded(replica: &mut Loro) -> Loro {
     Loro::load(&replica.snapshot().unwrap(), replica.limits).unwrap()
 }
 
-fn shallow_snapshot(doc: &LoroDoc) -> Bytes {
+pub(super) fn shallow_snapshot(doc: &LoroDoc) -> Bytes {
     export(doc, ExportMode::shallow_snapshot(&doc.oplog_frontiers())).unwrap()
 }
 
 /// Uses every kind of container, operation and value.
-fn use_everything(doc: &LoroDoc) {
+pub(super) fn use_everything(doc: &LoroDoc) {
     let text = doc.get_text("text");
     text.insert(0, "a😀bcdef").unwrap();
     text.mark(1..3, "bold", true).unwrap();

@@ -1,0 +1,134 @@
+//! The root containers that a document has.
+//!
+//! The library lists only one root of each name, and makes any root that is looked at, which would
+//! then show as an empty one wherever a snapshot goes. So only those listed here are looked at.
+
+use std::collections::HashSet;
+
+use loro::{Container, ContainerID, ContainerType, LoroDoc};
+
+use super::read::{TREE, UNKNOWN};
+use crate::{
+    content::{Map, Text, Value},
+    document::translatable::{Kind, Root},
+};
+
+/// The library keeps names that start like this for mergeable containers.
+const RESERVED_PREFIX: &str = "🤝:";
+
+const TYPES: [ContainerType; 6] = {
+    use ContainerType::{Counter, List, Map, MovableList, Text, Tree};
+    [Text, Map, List, MovableList, Counter, Tree]
+};
+
+pub(super) struct Roots(HashSet<ContainerID>);
+
+impl Roots {
+    pub(super) fn of(doc: &LoroDoc) -> Self {
+        let ids = doc.analyze().containers.into_keys();
+        Self(ids.filter(|id| id.is_root() && !id.is_mergeable()).collect())
+    }
+
+    pub(super) fn add(&mut self, id: &ContainerID) {
+        self.0.insert(id.clone());
+    }
+
+    /// The container, if the document has it.
+    pub(super) fn get(&self, doc: &LoroDoc, root: &Root) -> Option<Container> {
+        doc.get_container(self.0.get(&id_of(root)?)?.clone())
+    }
+
+    /// Adds a root to the document, if its name is allowed.
+    pub(super) fn make(&mut self, doc: &LoroDoc, root: &Root) -> Option<Container> {
+        let id = id_of(root).filter(|_| is_allowed(&root.name))?;
+        self.add(&id);
+        doc.get_container(id)
+    }
+
+    /// Those with anything in them, in an order that is the same after a restart.
+    pub(super) fn filled(&self, doc: &LoroDoc) -> Vec<Root> {
+        let mut ids: Vec<_> = self.0.iter().filter(|id| self.is_filled(doc, id)).collect();
+        ids.sort_unstable_by_key(|id| (id.name().as_str(), id.container_type().to_u8()));
+        ids.into_iter().map(root_of).collect()
+    }
+
+    /// Where a `kind` called `name` belongs. A list goes to the kind of list that clients use.
+    pub(super) fn place_for(&self, doc: &LoroDoc, name: &str, kind: Kind) -> Option<Root> {
+        let root = |kind| Root { name: name.to_owned(), kind };
+        let kinds = match kind {
+            Kind::List => vec![Kind::List, Kind::MovableList],
+            Kind::MovableList => vec![Kind::MovableList, Kind::List],
+            Kind::Foreign(_) => return None,
+            _ => vec![kind],
+        };
+        let ids = kinds.into_iter().filter_map(|kind| id_of(&root(kind)));
+        let known: Vec<_> = ids.filter(|id| self.0.contains(id)).collect();
+        if let Some(id) = known.iter().find(|id| self.is_filled(doc, id)) {
+            return Some(root_of(id));
+        }
+        // A client's JSON shows one root of each name, so a second would hide the first.
+        if TYPES.into_iter().any(|other| self.is_filled(doc, &named(name, other))) {
+            return None;
+        }
+        known.first().map(root_of).or_else(|| is_allowed(name).then(|| root(kind)))
+    }
+
+    fn is_filled(&self, doc: &LoroDoc, id: &ContainerID) -> bool {
+        match self.0.get(id).and_then(|id| doc.get_container(id.clone())) {
+            None => false,
+            Some(Container::Text(text)) => !text.is_empty(),
+            Some(Container::Map(map)) => !map.is_empty(),
+            Some(Container::List(list)) => !list.is_empty(),
+            Some(Container::MovableList(list)) => !list.is_empty(),
+            Some(Container::Counter(counter)) => counter.get() != 0.0,
+            Some(Container::Tree(tree)) => !tree.roots().is_empty(),
+            Some(Container::Unknown(_)) => true,
+        }
+    }
+}
+
+pub(super) fn root_of(id: &ContainerID) -> Root {
+    let kind = match id.container_type() {
+        ContainerType::Text => Kind::Text,
+        ContainerType::Map => Kind::Map,
+        ContainerType::List => Kind::List,
+        ContainerType::MovableList => Kind::MovableList,
+        ContainerType::Counter => Kind::Counter,
+        ContainerType::Tree => Kind::Foreign(TREE),
+        ContainerType::Unknown(_) => Kind::Foreign(UNKNOWN),
+    };
+    Root { name: id.name().to_string(), kind }
+}
+
+/// What a root reads as before it is written.
+pub(super) fn empty(kind: Kind) -> Value {
+    match kind {
+        Kind::Text => Value::Text(Text::default()),
+        Kind::Map => Value::Map(Map::new()),
+        Kind::List | Kind::MovableList => Value::List(Vec::new()),
+        Kind::Counter => Value::Int(0),
+        Kind::Foreign(what) => Value::Foreign(what),
+    }
+}
+
+/// A foreign root has none: it is never read or written.
+fn id_of(root: &Root) -> Option<ContainerID> {
+    let container_type = match root.kind {
+        Kind::Text => ContainerType::Text,
+        Kind::Map => ContainerType::Map,
+        Kind::List => ContainerType::List,
+        Kind::MovableList => ContainerType::MovableList,
+        Kind::Counter => ContainerType::Counter,
+        Kind::Foreign(_) => return None,
+    };
+    Some(named(&root.name, container_type))
+}
+
+fn named(name: &str, container_type: ContainerType) -> ContainerID {
+    ContainerID::Root { name: name.into(), container_type }
+}
+
+/// The library's rule, which it enforces with a panic.
+fn is_allowed(name: &str) -> bool {
+    !name.is_empty() && !name.starts_with(RESERVED_PREFIX) && !name.contains(['/', '\0'])
+}
