@@ -32,6 +32,8 @@ pub(crate) struct Limits {
     #[serde(deserialize_with = "values::nesting")]
     pub(crate) nesting: usize,
     #[serde(deserialize_with = "values::count")]
+    pub(crate) translation_size: usize,
+    #[serde(deserialize_with = "values::count")]
     pub(crate) rooms_per_connection: usize,
     #[serde(deserialize_with = "values::count")]
     pub(crate) fragmented_updates: usize,
@@ -55,6 +57,8 @@ impl Default for Limits {
             event_size: 1 << 20,
             blob_size: front_ends.blob_size,
             nesting: replicas.nesting,
+            // Automerge needs hundreds of bytes for each while it takes them in.
+            translation_size: 8_000_000,
             // An automerge-repo client offers every document that it has open.
             rooms_per_connection: 10_000,
             fragmented_updates: front_ends.fragmented_updates,

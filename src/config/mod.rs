@@ -13,7 +13,7 @@ use serde::Deserialize;
 use syncmux_bus::RoomName;
 use tracing::level_filters::LevelFilter;
 
-pub(crate) use bridge::{Bridge, PresenceShape};
+pub(crate) use bridge::{Bridge, Crdt, PresenceShape};
 pub(crate) use file::ConfigError;
 pub(crate) use limits::Limits;
 pub(crate) use pattern::Pattern;

@@ -162,7 +162,7 @@ impl fmt::Debug for Text {
 pub(super) fn same_mark(a: &Value, b: &Value) -> bool {
     let spells = |text: &Value, json: &Value| match (text.bare(), json.bare()) {
         (Value::Text(text), Value::List(_) | Value::Map(_)) => {
-            text.to_string() == json.to_json().to_string()
+            serde_json::to_string(&json.to_json()).is_ok_and(|json| json == text.to_string())
         }
         _ => false,
     };

@@ -9,10 +9,11 @@ use syncmux_bus::{
 
 use super::{Address, Room, resource::LORO, work};
 use crate::{
+    bridge::Link,
     catalog::Record,
     connection::{Credit, Delivery},
     document::{ImportError, MemberId, Reconciler, Replica, Reply},
-    store::Entry,
+    store::{Entry, Part},
 };
 
 /// A member's wish to change a document.
@@ -32,11 +33,20 @@ pub(super) enum Content {
     Message(Bytes),
 }
 
-/// What the replica made of a batch.
+/// An update to store and relay.
+pub(super) struct News {
+    pub(super) kind: DocumentKind,
+    /// `None` for the gateway's own.
+    pub(super) author: Option<MemberId>,
+    pub(super) data: Bytes,
+}
+
+/// What the replicas made of a batch.
 #[derive(Default)]
-struct Outcome {
-    /// The updates that were new, with their authors.
-    news: Vec<(MemberId, Bytes)>,
+pub(super) struct Outcome {
+    pub(super) news: Vec<News>,
+    /// How the translation stands after it.
+    pub(super) link: Option<Link>,
     /// Messages whose updates were sound but whose other content was not.
     unheard: Vec<(Address, Refusal)>,
     replies: Vec<(MemberId, Reply)>,
@@ -52,10 +62,11 @@ impl Room {
         while let Some(mut batch) = batches.pop_front() {
             batch.retain(|write| self.is_still_allowed(write));
             let Some(kind) = batch.first().map(|write| write.kind) else { continue };
-            self.prepare(kind, payload_bytes(&batch)).await;
-            let (refusal, is_tainted) = match self.import(kind, &batch) {
+            let prepared =
+                self.prepare(kind, payload_bytes(&batch)).await.map_err(ImportError::from);
+            let (refusal, is_tainted) = match prepared.and_then(|()| self.import(kind, &batch)) {
                 Ok(outcome) => {
-                    self.publish_outcome(kind, batch, outcome);
+                    self.publish_outcome(batch, outcome);
                     continue;
                 }
                 Err(ImportError::Refused(refusal)) => (refusal, false),
@@ -84,7 +95,7 @@ impl Room {
             })
         });
         match answer {
-            Ok(Ok(Ok(synced))) => to.reply(Notice::Synced(synced)),
+            Ok(Ok(Ok(synced))) => self.send_document(to, Notice::Synced(synced), Delivery::Reply),
             Ok(Ok(Err(refusal))) | Err(refusal) => to.reject(None, refusal),
             Ok(Err(panic)) => {
                 to.reject(None, panic.into());
@@ -141,17 +152,32 @@ impl Room {
         let bytes = payload_bytes(batch);
         let applied = pace.run(bytes, || apply(replica, batch, admit));
         let mut outcome = applied.map_err(|panic| ImportError::Tainted(panic.into()))??;
-        if kind == LORO && !outcome.news.is_empty() {
-            outcome.record = self.revise(batch).map_err(ImportError::Tainted)?;
+        if !outcome.news.is_empty() {
+            self.translate(kind, bytes, &mut outcome).map_err(ImportError::Tainted)?;
+            self.revise_for(batch, &mut outcome).map_err(ImportError::Tainted)?;
         }
         Ok(outcome)
     }
 
-    fn publish_outcome(&mut self, kind: DocumentKind, batch: Vec<Write>, outcome: Outcome) {
+    /// A resource's fields can change through a bridge too, under the same rights.
+    pub(super) fn revise_for(
+        &mut self,
+        authors: &[Write],
+        outcome: &mut Outcome,
+    ) -> Result<(), Refusal> {
+        if outcome.news.iter().any(|news| news.kind == LORO) {
+            outcome.record = self.revise(authors)?;
+        }
+        Ok(())
+    }
+
+    /// Stores all that a batch has caused as one record, and tells the members.
+    pub(super) fn publish_outcome(&mut self, batch: Vec<Write>, outcome: Outcome) {
         let filing = outcome.record.map(|record| {
-            let updates = outcome.news.iter().map(|(_, update)| update.clone()).collect();
+            let updates =
+                outcome.news.iter().filter(|news| news.kind == LORO).map(|news| news.data.clone());
             let label = batch.first().and_then(|write| write.label.clone());
-            self.file(record, Change::new(self.name.clone(), updates, label))
+            self.file(record, Change::new(self.name.clone(), updates.collect(), label))
         });
         let (mut credits, mut receipts, mut askers) = (Vec::new(), Vec::new(), Vec::new());
         for write in batch {
@@ -167,23 +193,51 @@ impl Room {
         }
 
         let documents = self.documents.as_mut().expect("the batch was imported just now");
-        if !outcome.news.is_empty() {
-            let entry = |(_, data): &(_, Bytes)| Entry { kind, data: data.clone() };
-            documents.append(&outcome.news.iter().map(entry).collect::<Vec<_>>(), filing, credits);
+        let mut entries: Vec<_> =
+            outcome.news.iter().map(|news| Entry::update(news.kind, news.data.clone())).collect();
+        let link = outcome.link.filter(|link| documents.link().is_changed_by(link));
+        entries.extend(link.map(|link| Entry { part: Part::Link, data: link.encode() }));
+        if !entries.is_empty() {
+            documents.append(&entries, filing, credits);
         }
         for (to, receipt) in receipts {
             documents.journal.once_stored(&to, Notice::Receipt(receipt), Delivery::Reply);
         }
-        self.relay(kind, outcome.news);
+        let edited =
+            |kind| outcome.news.iter().any(|news| news.kind == kind && news.author.is_none());
+        let has_news_for_dialogue = edited(DocumentKind::Automerge);
+        self.relay(outcome.news);
         self.reply_once_stored(outcome.replies, &askers);
+        if has_news_for_dialogue {
+            self.converse(DocumentKind::Automerge, |_| {});
+        }
     }
 
-    /// Other members need not wait for the disk.
-    fn relay(&self, kind: DocumentKind, news: Vec<(MemberId, Bytes)>) {
-        let news: Vec<_> = news.into_iter().map(|(by, update)| (by, Shared::new(update))).collect();
-        for member in self.members.following(kind).filter(|member| !member.reconciles) {
-            for (_, update) in news.iter().filter(|(author, _)| *author != member.id()) {
-                member.address.send(Notice::Update(update.clone()), Delivery::Push);
+    /// Sends a part of a document. Members need not wait for the disk unless the room translates.
+    pub(super) fn send_document(&mut self, to: &Address, notice: Notice, delivery: Delivery) {
+        let must_wait = self.is_translating();
+        match self.documents.as_mut().filter(|_| must_wait) {
+            Some(documents) => documents.journal.once_stored(to, notice, delivery),
+            None => to.send(notice, delivery),
+        }
+    }
+
+    fn relay(&mut self, news: Vec<News>) {
+        let must_wait = self.is_translating();
+        let mut journal =
+            self.documents.as_mut().filter(|_| must_wait).map(|loaded| &mut loaded.journal);
+        let news: Vec<_> =
+            news.into_iter().map(|it| (it.kind, it.author, Shared::new(it.data))).collect();
+        for member in self.members.iter().filter(|member| !member.reconciles) {
+            let is_for_member = |(kind, author, _): &&(_, _, _)| {
+                member.join.document == Some(*kind) && *author != Some(member.id())
+            };
+            for (_, _, update) in news.iter().filter(is_for_member) {
+                let notice = Notice::Update(update.clone());
+                match &mut journal {
+                    Some(journal) => journal.once_stored(&member.address, notice, Delivery::Push),
+                    None => member.address.send(notice, Delivery::Push),
+                }
             }
         }
     }
@@ -191,9 +245,15 @@ impl Room {
     /// Every message of a dialogue names the document's heads, and to whoever wrote them that is a
     /// receipt. The author may be behind any member, so all of them wait.
     fn reply_once_stored(&mut self, replies: Vec<(MemberId, Reply)>, askers: &[MemberId]) {
-        let Some(documents) = &mut self.documents else { return };
         for (id, reply) in replies {
-            let Some(member) = self.members.get(id) else { continue };
+            // The document's first change then reaches it as any other would.
+            if reply == Reply::Missing && self.found_for(id) {
+                continue;
+            }
+            let (Some(documents), Some(member)) = (&mut self.documents, self.members.get(id))
+            else {
+                continue;
+            };
             let notice = match reply {
                 Reply::Message(message) => Notice::Reconcile(message),
                 Reply::Missing => Notice::Missing,
@@ -248,7 +308,10 @@ fn apply(
         admit(&updates)
             .or_else(|why| updates.iter().all(|it| replica.repeats(it)).then_some(()).ok_or(why))?;
         let imported = authors.into_iter().zip(replica.import(&updates)?);
-        outcome.news = imported.filter_map(|(author, new)| Some((author, new?))).collect();
+        let kind = batch[0].kind;
+        outcome.news = imported
+            .filter_map(|(author, new)| Some(News { kind, author: Some(author), data: new? }))
+            .collect();
     }
     if let Some(reconciler) = replica.reconciler() {
         for Write { from, permission, content, .. } in batch {

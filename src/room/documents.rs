@@ -1,6 +1,7 @@
 //! A loaded room's replicas, and what the store holds for them.
 
 use std::{
+    collections::BTreeSet,
     mem,
     sync::Arc,
     time::{Duration, Instant},
@@ -12,12 +13,15 @@ use syncmux_bus::{Cause, DocumentKind, Refusal};
 use super::{
     Mailbox,
     journal::{Filing, Journal},
+    translation::Translation,
     work::{self, Pace},
 };
 use crate::{
+    bridge::{Link, Side},
+    config::Crdt,
     connection::Credit,
     document::{self, Limits, Replica},
-    store::{Entry, Loaded},
+    store::{Entry, Loaded, Part},
 };
 
 /// A log of this many bytes may be compacted however few updates it has.
@@ -28,6 +32,9 @@ const COMPACTION_REST: u32 = 20;
 
 pub(super) struct Documents {
     pub(super) journal: Journal,
+    pub(super) translation: Translation,
+    /// All that is stored about translation.
+    link: Link,
     documents: Vec<Document>,
     limits: Limits,
     snapshot_bytes: usize,
@@ -52,6 +59,8 @@ impl Documents {
         let Loaded { snapshot, tail, log } = loaded;
         let mut documents = Self {
             journal: Journal::new(log, mailbox),
+            translation: Translation::Off,
+            link: Link::default(),
             documents: Vec::new(),
             limits,
             snapshot_bytes: size_of(&snapshot),
@@ -60,8 +69,12 @@ impl Documents {
             compact_not_before: Instant::now(),
         };
         for entry in snapshot.iter().chain(&tail) {
-            if documents.position(entry.kind).is_none() {
-                documents.reopen(entry.kind, &snapshot, &tail);
+            match entry.part {
+                Part::Link => documents.link.follow(Link::decode(&entry.data)),
+                Part::Document(kind) if documents.position(kind).is_none() => {
+                    documents.reopen(kind, &snapshot, &tail)
+                }
+                Part::Document(_) => {}
             }
         }
         documents
@@ -69,7 +82,7 @@ impl Documents {
 
     /// Replaces one replica by what the store holds for it.
     pub(super) fn reopen(&mut self, kind: DocumentKind, snapshot: &[Entry], tail: &[Entry]) {
-        let own = snapshot.iter().chain(tail).filter(|entry| entry.kind == kind);
+        let own = snapshot.iter().chain(tail).filter(|entry| entry.part == Part::Document(kind));
         let stored: Vec<Bytes> = own.map(|entry| entry.data.clone()).collect();
         let stored_bytes = stored.iter().map(Bytes::len).sum();
         let open = || document::open(kind, &stored, self.limits);
@@ -103,7 +116,10 @@ impl Documents {
         credits: Vec<Credit>,
     ) {
         for entry in entries {
-            self.get(entry.kind).stored_bytes += entry.data.len();
+            match entry.part {
+                Part::Document(kind) => self.get(kind).stored_bytes += entry.data.len(),
+                Part::Link => self.link.follow(Link::decode(&entry.data)),
+            }
         }
         self.tail_bytes += size_of(entries);
         self.tail_updates += entries.len();
@@ -111,7 +127,29 @@ impl Documents {
     }
 
     pub(super) fn is_blank(&self) -> bool {
-        self.snapshot_bytes + self.tail_bytes == 0
+        self.documents.iter().all(|document| document.stored_bytes == 0)
+    }
+
+    pub(super) fn is_stored(&self, kind: DocumentKind) -> bool {
+        self.position(kind).is_some_and(|index| self.documents[index].stored_bytes > 0)
+    }
+
+    pub(super) fn link(&self) -> &Link {
+        &self.link
+    }
+
+    /// All that translating needs at once: the translation, what is stored of it, and these replicas.
+    pub(super) fn sides(
+        &mut self,
+        crdts: &BTreeSet<Crdt>,
+    ) -> (&mut Translation, &Link, Result<Vec<Side<'_>>, Refusal>) {
+        crdts.iter().for_each(|crdt| _ = self.get(crdt.kind()));
+        let sides = self.documents.iter_mut().filter_map(|document| {
+            let crdt = Crdt::of(document.kind).filter(|crdt| crdts.contains(crdt))?;
+            let replica = document.replica().map(|replica| replica.translatable()).transpose()?;
+            Some(replica.map(|replica| Side { crdt, replica }))
+        });
+        (&mut self.translation, &self.link, sides.collect())
     }
 
     pub(super) fn tail_updates(&self) -> usize {
@@ -128,8 +166,31 @@ impl Documents {
         self.tail_updates > 0 && self.compact_not_before <= Instant::now()
     }
 
-    pub(super) fn suspect(&self) -> Option<DocumentKind> {
-        self.documents.iter().find(|document| document.is_suspect).map(|document| document.kind)
+    /// Ends the translation, and has each replica that it may have edited rebuilt.
+    pub(super) fn suspect_all(&mut self) {
+        if matches!(self.translation, Translation::On(..)) {
+            self.translation = Translation::Off;
+        }
+        for document in &mut self.documents {
+            document.is_suspect |= Crdt::of(document.kind).is_some() && document.replica.is_ok();
+        }
+    }
+
+    /// The documents to rebuild. A translator cannot go on with a new replica, so with one of its
+    /// replicas go all.
+    pub(super) fn suspects(&mut self) -> Vec<DocumentKind> {
+        let is_translated =
+            |document: &Document| document.is_suspect && Crdt::of(document.kind).is_some();
+        if matches!(self.translation, Translation::On(..))
+            && self.documents.iter().any(is_translated)
+        {
+            self.suspect_all();
+        }
+        self.documents
+            .iter()
+            .filter(|document| document.is_suspect)
+            .map(|document| document.kind)
+            .collect()
     }
 
     /// Replaces the log by verified snapshots. The journal must be settled.
@@ -156,13 +217,16 @@ impl Documents {
             let (kind, replica) = (document.kind, document.replica()?);
             let parts = work::heavy(|| replica.snapshot())
                 .inspect_err(|_| document.is_suspect = true)??;
-            snapshot.extend(parts.into_iter().map(|data| Entry { kind, data }));
+            snapshot.extend(parts.into_iter().map(|data| Entry::update(kind, data)));
+        }
+        if self.link != Link::default() {
+            snapshot.push(Entry { part: Part::Link, data: self.link.encode() });
         }
         self.journal.compact(&snapshot).await?;
 
         (self.snapshot_bytes, self.tail_bytes, self.tail_updates) = (size_of(&snapshot), 0, 0);
         for document in &mut self.documents {
-            let own = snapshot.iter().filter(|entry| entry.kind == document.kind);
+            let own = snapshot.iter().filter(|entry| entry.part == Part::Document(document.kind));
             document.stored_bytes = own.map(|entry| entry.data.len()).sum();
         }
         Ok(())

@@ -59,6 +59,7 @@ impl Room {
     ) -> Result<(), Refusal> {
         self.permission(agent)?;
         self.load().await?;
+        self.bridge(LORO).await?;
         let document = self.document(LORO)?;
         if document.stored_bytes() == 0 {
             return Err(Refusal::new(Cause::NotFound, "there is no such document"));
@@ -67,7 +68,11 @@ impl Room {
             resource::view(document.replica()?)?.export(since)
         });
         document.is_suspect |= exported.is_err();
-        to.reply(Notice::Synced(Synced::new(Bytes::new(), vec![exported??])));
+        self.send_document(
+            to,
+            Notice::Synced(Synced::new(Bytes::new(), vec![exported??])),
+            Delivery::Reply,
+        );
         Ok(())
     }
 

@@ -19,6 +19,7 @@ pub(crate) async fn run(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Route
     let (presence, events) = lanes();
     let resource = router.catalog.index().get(&name).cloned();
     let mut room = Room {
+        rule: bridge.clone(),
         resource,
         rights_epoch: 0,
         name,

@@ -13,6 +13,7 @@ mod resource;
 mod storage;
 #[cfg(test)]
 mod tests;
+mod translation;
 mod work;
 
 use std::{mem, sync::Arc};
@@ -20,7 +21,9 @@ use std::{mem, sync::Arc};
 use bytes::Bytes;
 use syncmux_bus::{Action, Cause, Departure, Join, Joined, Notice, Refusal, RoomName};
 
-use crate::{catalog::Record, connection::Credit, document::MemberId, router::Router};
+use crate::{
+    catalog::Record, config::Bridge, connection::Credit, document::MemberId, router::Router,
+};
 use document_lane::{Content, Write};
 use documents::Documents;
 pub(crate) use errands::Errand;
@@ -34,6 +37,8 @@ struct Room {
     name: RoomName,
     router: Arc<Router>,
     mailbox: Arc<Mailbox>,
+    /// The rule that bridges it.
+    rule: Option<Bridge>,
     members: Members,
     /// Loaded for the first member that follows a document.
     documents: Option<Documents>,
@@ -160,6 +165,7 @@ impl Room {
         let mut version = Bytes::new();
         if let Some(kind) = member.join.document {
             self.load().await?;
+            self.bridge(kind).await?;
             version = self.document(kind)?.replica()?.version();
         }
         let superseded = self.presence.join(&member, &self.members, &self.router.config.limits)?;

@@ -36,33 +36,45 @@ impl Room {
 
     /// Replaces a replica that may hold a part of a bad update by what the store has.
     pub(super) async fn rebuild(&mut self, kind: DocumentKind) {
-        tracing::warn!(room = ?self.name, ?kind, "rebuilding a replica after a failed import");
-        if let Err(why) = Box::pin(self.reopen(kind)).await {
-            return self.forget_documents(&why).await;
+        self.document(kind).into_iter().for_each(|document| document.is_suspect = true);
+        self.rebuild_suspects().await;
+    }
+
+    pub(super) async fn rebuild_suspects(&mut self) {
+        // Linking the new replicas can fail and spoil them, but then it is not tried again.
+        for _ in 0..2 {
+            let kinds = self.documents.as_mut().map(Documents::suspects).unwrap_or_default();
+            if kinds.is_empty() {
+                return;
+            }
+            tracing::warn!(room = ?self.name, ?kinds, "rebuilding a replica after a failed import");
+            if let Err(why) = Box::pin(self.reopen(&kinds)).await {
+                return self.forget_documents(&why).await;
+            }
+            let _suspect_again = self.link(None, false);
+            kinds.into_iter().for_each(|kind| self.resume_dialogues(kind));
         }
-        let talking = self.members.following(kind).filter(|member| member.reconciles);
-        let talking: Vec<_> = talking.map(|member| (member.id(), member.permission)).collect();
-        self.converse(kind, |reconciler| {
-            talking
-                .into_iter()
-                .for_each(|(member, permission)| reconciler.resume(member, permission));
-        });
     }
 
     /// Gets a document ready to take `bytes` more. Its log counts against `limits.document_size`,
     /// and may be far larger than what it amounts to.
-    pub(super) async fn prepare(&mut self, kind: DocumentKind, bytes: usize) {
+    pub(super) async fn prepare(
+        &mut self,
+        kind: DocumentKind,
+        bytes: usize,
+    ) -> Result<(), Refusal> {
         let limit = self.router.config.limits.document_size;
-        let Some(documents) = &mut self.documents else { return };
+        let Some(documents) = &mut self.documents else { return Ok(()) };
         if documents.get(kind).stored_bytes() + bytes > limit && documents.may_compact() {
             Box::pin(self.compact()).await;
         }
-        self.rebuild_suspect().await;
+        self.rebuild_suspects().await;
+        self.bridge(kind).await
     }
 
     /// Sends what has been waiting for the disk, and keeps the log short.
     pub(super) async fn tend_journal(&mut self) {
-        self.rebuild_suspect().await;
+        self.rebuild_suspects().await;
         let Some(documents) = &mut self.documents else { return };
         if let Err(error) = documents.journal.release() {
             self.forget_documents(&error.into()).await;
@@ -93,10 +105,14 @@ impl Room {
         self.evict_where(|member: &Member| member.join.document.is_some(), why);
     }
 
-    async fn rebuild_suspect(&mut self) {
-        if let Some(kind) = self.documents.as_ref().and_then(Documents::suspect) {
-            self.rebuild(kind).await;
-        }
+    fn resume_dialogues(&mut self, kind: DocumentKind) {
+        let talking = self.members.following(kind).filter(|member| member.reconciles);
+        let talking: Vec<_> = talking.map(|member| (member.id(), member.permission)).collect();
+        self.converse(kind, |reconciler| {
+            talking
+                .into_iter()
+                .for_each(|(member, permission)| reconciler.resume(member, permission));
+        });
     }
 
     async fn settle(&mut self) {
@@ -107,16 +123,19 @@ impl Room {
         }
     }
 
-    async fn reopen(&mut self, kind: DocumentKind) -> Result<(), Refusal> {
+    async fn reopen(&mut self, kinds: &[DocumentKind]) -> Result<(), Refusal> {
         let Some(documents) = &mut self.documents else { return Ok(()) };
         documents.journal.settle().await?;
         let loaded = self.router.store.load(&self.name).await?;
         let _span = tracing::error_span!("rebuild", room = ?self.name).entered();
-        documents.reopen(kind, &loaded.snapshot, &loaded.tail);
-        documents.get(kind).replica().map(drop)
+        kinds.iter().try_for_each(|&kind| {
+            documents.reopen(kind, &loaded.snapshot, &loaded.tail);
+            documents.get(kind).replica().map(drop)
+        })
     }
 
     async fn compact(&mut self) {
+        self.check_translation().await;
         self.settle().await;
         let Some(documents) = &mut self.documents else { return };
         match documents.compact().await {

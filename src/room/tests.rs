@@ -202,7 +202,7 @@ async fn one_bad_update_among_many_costs_only_itself() {
 async fn a_document_that_does_not_open_refuses_its_joins_and_spares_its_neighbours() {
     let disk = Disk::default();
     let entries =
-        [DocumentKind::KeyValue, DocumentKind::Opaque].map(|kind| Entry { kind, data: "?".into() });
+        [DocumentKind::KeyValue, DocumentKind::Opaque].map(|kind| Entry::update(kind, "?".into()));
     disk.0.lock().stored = entries.to_vec();
     let gateway = disk.gateway(Limits::default());
 
@@ -224,7 +224,7 @@ async fn each_limit_admits_its_value_and_names_itself_past_it() {
         ..Limits::default()
     };
     let disk = Disk::default();
-    disk.0.lock().stored = vec![Entry { kind: DocumentKind::Opaque, data: vec![0; 3996].into() }];
+    disk.0.lock().stored = vec![Entry::update(DocumentKind::Opaque, vec![0; 3996].into())];
     let mut ann = Peer::joined(&disk.gateway(limits), "ann", DocumentKind::Opaque).await;
     let event = |data: &'static str| Broadcast::new("ann".into(), "s".into(), 1, data.into());
 
@@ -275,7 +275,7 @@ async fn an_event_is_sent_on_once_and_only_its_author_can_advance_its_count() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_log_at_the_size_limit_is_compacted_to_make_space() {
     let overwrite =
-        |stamp| Entry { kind: DocumentKind::KeyValue, data: vec![1, 1, b'a', 0, stamp].into() };
+        |stamp| Entry::update(DocumentKind::KeyValue, vec![1, 1, b'a', 0, stamp].into());
     let disk = Disk::default();
     disk.0.lock().stored = (0..100).map(overwrite).collect();
     let gateway = disk.gateway(Limits { document_size: 500, ..Limits::default() });

@@ -2,7 +2,7 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicBool, Ordering},
+    atomic::{AtomicBool, AtomicU64, Ordering},
 };
 
 use dashmap::DashMap;
@@ -25,12 +25,24 @@ pub(crate) struct Router {
     rooms: DashMap<RoomName, Arc<Mailbox>>,
     tasks: TaskTracker,
     stopping: AtomicBool,
+    /// Random, unless a test has seeded it.
+    pub(crate) entropy: AtomicU64,
 }
 
 impl Router {
     pub(crate) fn new(config: Arc<Config>, store: Arc<dyn Store>, catalog: Catalog) -> Arc<Self> {
         let (rooms, tasks, stopping) = Default::default();
-        Arc::new(Self { config, store, catalog, started: Now::read(), rooms, tasks, stopping })
+        let entropy = getrandom::u64().expect("the system has random bytes").into();
+        Arc::new(Self {
+            entropy,
+            config,
+            store,
+            catalog,
+            started: Now::read(),
+            rooms,
+            tasks,
+            stopping,
+        })
     }
 
     /// Posts a letter to the room called `name`, and returns the mailbox for the ones after it.
@@ -53,6 +65,12 @@ impl Router {
     /// Has a room look at the catalog again, if it is loaded.
     pub(crate) fn wake(&self, name: &RoomName) {
         self.rooms.get(name).inspect(|mailbox| mailbox.wake());
+    }
+
+    /// For ids that must not collide. It is no secret.
+    pub(crate) fn random(&self) -> u64 {
+        let hash = blake3::hash(&self.entropy.fetch_add(1, Ordering::Relaxed).to_le_bytes());
+        u64::from_le_bytes(*hash.as_bytes().first_chunk().expect("a hash has 32 bytes"))
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

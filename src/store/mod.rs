@@ -78,11 +78,24 @@ pub(crate) struct Loaded {
     pub(crate) log: Box<dyn Log>,
 }
 
-/// One update of one of a room's documents.
+/// One update of one part of a room.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Entry {
-    pub(crate) kind: DocumentKind,
+    pub(crate) part: Part,
     pub(crate) data: Bytes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Part {
+    Document(DocumentKind),
+    /// What the translator keeps about the documents.
+    Link,
+}
+
+impl Entry {
+    pub(crate) fn update(kind: DocumentKind, data: Bytes) -> Self {
+        Self { part: Part::Document(kind), data }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

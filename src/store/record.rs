@@ -6,16 +6,17 @@ use syncmux_bus::{
     wire::{Reader, Writer},
 };
 
-use super::{Entry, StoreError};
+use super::{Entry, Part, StoreError};
 
 /// These tags are on users' disks. Add to them; never change one.
-const TAGS: [(u8, DocumentKind); 6] = [
-    (1, DocumentKind::Loro),
-    (2, DocumentKind::Yjs),
-    (3, DocumentKind::Automerge),
-    (4, DocumentKind::Encrypted),
-    (5, DocumentKind::Opaque),
-    (6, DocumentKind::KeyValue),
+const TAGS: [(u8, Part); 7] = [
+    (1, Part::Document(DocumentKind::Loro)),
+    (2, Part::Document(DocumentKind::Yjs)),
+    (3, Part::Document(DocumentKind::Automerge)),
+    (4, Part::Document(DocumentKind::Encrypted)),
+    (5, Part::Document(DocumentKind::Opaque)),
+    (6, Part::Document(DocumentKind::KeyValue)),
+    (7, Part::Link),
 ];
 
 /// A tag, and the length of an entry of up to 32 GiB.
@@ -25,7 +26,7 @@ pub(super) fn encode(entries: &[Entry]) -> Vec<u8> {
     let size = entries.iter().map(|entry| ENTRY_HEADER_BYTES + entry.data.len()).sum();
     let mut record = Vec::with_capacity(size);
     for entry in entries {
-        let tag = TAGS.iter().find(|(_, kind)| *kind == entry.kind);
+        let tag = TAGS.iter().find(|(_, part)| *part == entry.part);
         record.push(tag.expect("every kind that has a replica has a tag").0);
         record.put_var_bytes(&entry.data);
     }
@@ -37,9 +38,9 @@ pub(super) fn decode(record: &[u8]) -> Result<Vec<Entry>, StoreError> {
     let mut entries = Vec::new();
     while let Ok(tag) = reader.byte() {
         let known = TAGS.iter().find(|(known, _)| *known == tag);
-        let &(_, kind) = known.ok_or(StoreError::Damaged("an entry is of an unknown kind"))?;
+        let &(_, part) = known.ok_or(StoreError::Damaged("an entry is of an unknown kind"))?;
         let data = reader.var_bytes().map_err(|_| StoreError::Damaged("an entry is cut short"))?;
-        entries.push(Entry { kind, data: Bytes::copy_from_slice(data) });
+        entries.push(Entry { part, data: Bytes::copy_from_slice(data) });
     }
     Ok(entries)
 }
@@ -53,9 +54,10 @@ mod tests {
     #[test]
     fn the_layout_of_format_1_holds() {
         use DocumentKind::*;
-        let entries = [Loro, Yjs, Automerge, Encrypted, Opaque, KeyValue]
-            .map(|kind| Entry { kind, data: Bytes::from_static(b"x") });
-        assert_eq!(hex::encode(encode(&entries)), "010178020178030178040178050178060178");
+        let documents = [Loro, Yjs, Automerge, Encrypted, Opaque, KeyValue].map(Part::Document);
+        let parts = documents.into_iter().chain([Part::Link]);
+        let entries: Vec<_> = parts.map(|part| Entry { part, data: "x".into() }).collect();
+        assert_eq!(hex::encode(encode(&entries)), "010178020178030178040178050178060178070178");
     }
 
     proptest! {
@@ -63,7 +65,7 @@ mod tests {
 
         #[test]
         fn entries_round_trip(parts in prop::collection::vec((0..TAGS.len(), any::<Vec<u8>>()), 0..5)) {
-            let entry = |(tag, data): (usize, Vec<u8>)| Entry { kind: TAGS[tag].1, data: data.into() };
+            let entry = |(tag, data): (usize, Vec<u8>)| Entry { part: TAGS[tag].1, data: data.into() };
             let entries: Vec<_> = parts.into_iter().map(entry).collect();
             prop_assert_eq!(decode(&encode(&entries)), Ok(entries));
         }

@@ -11,7 +11,7 @@ fn name(room: &str) -> RoomName {
 }
 
 fn entries(texts: &[&str]) -> Vec<Entry> {
-    let entry = |text: &&str| Entry { kind: DocumentKind::Opaque, data: text.to_string().into() };
+    let entry = |text: &&str| Entry::update(DocumentKind::Opaque, text.to_string().into());
     texts.iter().map(entry).collect()
 }
 
