@@ -56,13 +56,13 @@ impl History {
         Ok(this)
     }
 
-    /// Imports all of `updates` or none, and returns what was new in each. `on_applied` sees the
-    /// changes that enter the document, in order.
+    /// Imports all of `updates` or none, and returns what was new in each. `on_admitted` sees
+    /// the changes in order, when they are in the ledger and about to enter the document.
     pub(super) fn import(
         &mut self,
         updates: &[Bytes],
         limits: Limits,
-        on_applied: impl FnOnce(&[Change]),
+        on_admitted: impl FnOnce(&Self, &[Change]),
     ) -> Result<Vec<Option<Bytes>>, ImportError> {
         let was_blank = self.ledger.is_empty() && self.waiting.size() == 0;
         let mut admitted = Vec::new();
@@ -75,7 +75,7 @@ impl History {
             return Ok(news);
         }
 
-        on_applied(&admitted);
+        on_admitted(self, &admitted);
         let is_long_upload = was_blank && admitted.len() > SAVE_UPLOAD_AFTER;
         // One call for the whole batch: each call walks every object that it touches.
         let applied = self.document.apply_changes(admitted);

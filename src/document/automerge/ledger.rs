@@ -57,6 +57,15 @@ impl Ledger {
         self.numbers.contains_key(hash)
     }
 
+    pub(super) fn outline(&self) -> &Outline {
+        &self.outline
+    }
+
+    /// An actor's place in the outline, if it has made a change.
+    pub(super) fn index_of(&self, actor: &ActorId) -> Option<u32> {
+        self.actors.get(actor).map(|actor| actor.index)
+    }
+
     /// How many changes had been admitted once these were, or `None` if any is unknown.
     pub(super) fn reach(&self, hashes: &[ChangeHash]) -> Option<u32> {
         hashes.iter().try_fold(0, |reach, hash| Some(reach.max(self.numbers.get(hash)? + 1)))
@@ -83,7 +92,7 @@ impl Ledger {
         self.record(change, nesting)
     }
 
-    /// Records a stored change, to which no limit applies.
+    /// Records a stored change or one of the gateway's own, to which no limit applies.
     pub(super) fn readmit(&mut self, change: &Change) -> Result<(), Refusal> {
         self.record(change, usize::MAX)
     }
@@ -109,9 +118,8 @@ impl Ledger {
         self.check_history(change, &dependencies)?;
 
         let operations = Operations::of(chunk::body_of(change)?)?;
-        let index_of = |id| self.actors.get(id).map(|actor| actor.index);
-        let index = index_of(change.actor_id()).unwrap_or(self.actors.len() as u32);
-        let others = change.other_actor_ids().iter().map(index_of);
+        let index = self.index_of(change.actor_id()).unwrap_or(self.actors.len() as u32);
+        let others = change.other_actor_ids().iter().map(|actor| self.index_of(actor));
         let actors: Option<Vec<_>> = [Some(index)].into_iter().chain(others).collect();
         let actors = actors.ok_or_else(|| Refusal::invalid("a change names an unknown actor"))?;
         self.outline.extend(change, &operations, &actors, nesting)?;

@@ -22,14 +22,17 @@ mod operations;
 mod outline;
 #[cfg(test)]
 mod tests;
+mod translate;
 mod waiting;
 
 use automerge::{Change, ChangeHash, TextEncoding};
 use bytes::Bytes;
 use syncmux_bus::{Cause, Permission, Refusal};
 
-use self::{dialogue::Dialogues, history::History};
-use super::{ImportError, Limits, MemberId, Reconciler, Replica, Reply};
+use self::{dialogue::Dialogues, history::History, translate::Observer};
+use super::{
+    ImportError, Limits, MemberId, Reconciler, Replica, Reply, translatable::Translatable,
+};
 
 /// JavaScript's unit. The library's default depends on its features.
 const TEXT_ENCODING: TextEncoding = TextEncoding::Utf16CodeUnit;
@@ -38,16 +41,27 @@ struct AutomergeReplica {
     history: History,
     dialogues: Dialogues,
     limits: Limits,
+    /// Only a replica that is being translated has one.
+    observer: Option<Observer>,
 }
 
 pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>, Refusal> {
-    let history = History::open(stored)?;
-    Ok(Box::new(AutomergeReplica { history, dialogues: Dialogues::default(), limits }))
+    let (history, dialogues) = (History::open(stored)?, Dialogues::default());
+    Ok(Box::new(AutomergeReplica { history, dialogues, limits, observer: None }))
 }
 
 impl Replica for AutomergeReplica {
     fn import(&mut self, updates: &[Bytes]) -> Result<Vec<Option<Bytes>>, ImportError> {
-        self.history.import(updates, self.limits, |changes| self.dialogues.note_applied(changes))
+        let news = self.history.import(updates, self.limits, |history, changes| {
+            self.dialogues.note_applied(changes);
+            if let Some(observer) = &mut self.observer {
+                observer.look_before(history, changes);
+            }
+        })?;
+        if let Some(observer) = &mut self.observer {
+            observer.look_after(&self.history);
+        }
+        Ok(news)
     }
 
     fn version(&self) -> Bytes {
@@ -74,6 +88,10 @@ impl Replica for AutomergeReplica {
     }
 
     fn reconciler(&mut self) -> Option<&mut dyn Reconciler> {
+        Some(self)
+    }
+
+    fn translatable(&mut self) -> Option<&mut dyn Translatable> {
         Some(self)
     }
 }

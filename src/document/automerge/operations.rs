@@ -43,7 +43,7 @@ pub(super) struct Operation<'a> {
 }
 
 /// An operation's id. Within a change, `actor` is an index into the change's own list.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Id {
     pub(super) counter: u32,
     pub(super) actor: u32,

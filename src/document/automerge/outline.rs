@@ -17,6 +17,8 @@ pub(super) struct Outline {
     actors: Vec<(ActorId, Vec<u32>)>,
     /// Keys are kept as hashes. A secret seed keeps a peer from making two collide.
     hasher: RandomState,
+    /// Whether any operation, retracted or not, has incremented an element of a text.
+    pub(super) counts_in_text: bool,
 }
 
 /// One operation, or values that one change inserted each after the last.
@@ -61,7 +63,8 @@ impl Default for Outline {
             nesting: 0,
             place: Place::Key(0),
         };
-        Self { spans: vec![root], actors: Vec::new(), hasher: RandomState::new() }
+        let hasher = RandomState::new();
+        Self { spans: vec![root], actors: Vec::new(), hasher, counts_in_text: false }
     }
 }
 
@@ -101,6 +104,20 @@ impl Outline {
         }
         if change.seq() == 1 {
             self.actors.pop();
+        }
+    }
+
+    pub(super) fn actor(&self, index: u32) -> &ActorId {
+        &self.actors[index as usize].0
+    }
+
+    /// The element of a sequence to which an operation gave a value.
+    pub(super) fn element_of(&self, id: Id) -> Option<Id> {
+        let span = self.span(self.find(id)?);
+        match span.place {
+            Place::Element(element) => Some(element),
+            Place::Inserted(_) if !span.action.is_mark() => Some(id),
+            _ => None,
         }
     }
 
@@ -156,6 +173,8 @@ impl Outline {
     }
 
     fn add(&mut self, span: Span, change_start: u32) -> Result<(), Refusal> {
+        self.counts_in_text |=
+            (span.action, self.span(span.object).action) == (Action::Increment, Action::MakeText);
         let index = self.spans.len() as u32;
         let last = &mut self.spans[index as usize - 1];
         let continues_last = matches!(span.place, Place::Inserted(branch)
