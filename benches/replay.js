@@ -1,7 +1,8 @@
 // Replays a recorded editing session through a gateway with each published client, restarts the
-// gateway, and checks that a new client of each kind gets the final text.
+// gateway, and checks that a new client of each kind gets the final text. With `--bridged`, the
+// clients that follow and check each writer are those of the other two CRDTs.
 //
-//     node benches/replay.js TRACE.json.gz
+//     node benches/replay.js TRACE.json.gz [--bridged] [--writer loro|automerge|yjs]
 //
 // A trace is gzipped JSON, as in josephg/editing-traces: `endContent`, and
 // `txns[].patches[] = [position, deleted, inserted]`, counted in code points.
@@ -9,8 +10,10 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { parseArgs } from "node:util";
 import { gunzipSync } from "node:zlib";
 
+import { openBridged, roomStatus } from "../tests/interop/support/bridged.js";
 import { BINARY, CLIENTS, startGateway, until } from "../tests/interop/support/index.js";
 
 /** @import { Peer } from "../tests/interop/support/peer.js" */
@@ -27,9 +30,16 @@ const CATCH_UP = { timeout: 600_000 };
 /** @type {Array<() => Promise<void>>} */
 const cleanUps = [];
 try {
-  const [path, ...extra] = process.argv.slice(2);
-  if (!path || extra.length > 0) throw new Error("usage: node benches/replay.js TRACE.json.gz");
-  await replayAll({ after: (hook) => cleanUps.push(hook) }, readTrace(path));
+  const { positionals, values } = parseArgs({
+    allowPositionals: true,
+    options: { bridged: { type: "boolean", default: false }, writer: { type: "string" } },
+  });
+  const writers = CLIENTS.filter(({ protocol }) => protocol === (values.writer ?? protocol));
+  if (positionals.length !== 1 || writers.length === 0) {
+    throw new Error("usage: node benches/replay.js TRACE.json.gz [--bridged] [--writer PROTOCOL]");
+  }
+  const scope = { after: (/** @type {any} */ hook) => cleanUps.push(hook) };
+  await replayAll(scope, readTrace(positionals[0]), writers, values.bridged);
 } catch (error) {
   console.error(error instanceof Error ? error.message : error);
   process.exitCode = 1;
@@ -40,40 +50,56 @@ try {
 /**
  * @param {Scope} scope
  * @param {Trace} trace
+ * @param {typeof CLIENTS} writers
+ * @param {boolean} bridged
  */
-async function replayAll(scope, { edits, finalText }) {
+async function replayAll(scope, { edits, finalText }, writers, bridged) {
   console.log(`${edits.length} edits, ending in ${finalText.length} characters, through ${BINARY}`);
-  const gateway = await startGateway(scope, { env: { SYNCMUX_LOG: "info" } });
+  const gateway = await startGateway(scope, {
+    env: { SYNCMUX_LOG: "info" },
+    flags: bridged ? ["--bridge", "*"] : [],
+  });
 
   const rooms = [];
-  for (const Client of CLIENTS) {
+  for (const Client of writers) {
+    const readers = CLIENTS.filter((other) => (other !== Client) === bridged);
     const writer = await Client.create(scope, gateway.url);
-    const follower = await Client.open(scope, gateway.url, writer.room);
+    const followers = await Promise.all(
+      readers.map((it) => openBridged(scope, gateway, it, writer.room)),
+    );
     const start = performance.now();
     await type(writer, edits, Client.protocol);
     const typed = since(start);
     assert(writer.text() === finalText, `the ${Client.protocol} writer has the wrong text`);
-    await until(() => follower.text() === finalText, "the follower to catch up", CATCH_UP);
+    await until(
+      () => followers.every((it) => it.text() === finalText),
+      "the followers to catch up",
+      CATCH_UP,
+    );
     const followed = since(start);
     await writer.settled();
-    const reconnects = writer.closures.length + follower.closures.length;
+    const reconnects = [writer, ...followers].flatMap((peer) => peer.closures).length;
     report(
       Client.protocol,
-      `typed after ${typed}, follower level after ${followed}, ${reconnects} reconnects`,
+      `typed after ${typed}, followed after ${followed}, ${reconnects} reconnects`,
     );
     // Were they left running, they would refill a gateway that had lost the document.
-    await Promise.all([writer.close(), follower.close()]);
-    rooms.push({ Client, room: writer.room });
+    await Promise.all([writer, ...followers].map((peer) => peer.close()));
+    rooms.push(...readers.map((Reader) => ({ Client, Reader, room: writer.room })));
   }
 
   await gateway.restart();
   console.log("restarted the gateway");
 
-  for (const { Client, room } of rooms) {
+  for (const { Client, Reader, room } of rooms) {
     const start = performance.now();
-    const reader = await Client.open(scope, gateway.url, room);
-    assert(reader.text() === finalText, `a new ${Client.protocol} client has the wrong text`);
-    report(Client.protocol, `a new client has the final text after ${since(start)}`);
+    const reader = await openBridged(scope, gateway, Reader, room);
+    assert(reader.text() === finalText, `a new ${Reader.protocol} client has the wrong text`);
+    const { repairs } = (await roomStatus(gateway, room)).translation;
+    report(
+      Client.protocol,
+      `a new ${Reader.protocol} client has the final text after ${since(start)}, ${repairs} repairs`,
+    );
   }
 }
 

@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-use hyper::Uri;
+use hyper::{Uri, http::uri::Authority};
+use syncmux_bus::{Cause, Refusal};
 
 use crate::config::{Config, PublicUrl};
 
@@ -19,6 +20,24 @@ pub(crate) fn own_authorities(config: &Config) -> Vec<String> {
     let local = ["localhost", "127.0.0.1", "[::1]"].map(|host| format!("{host}:{port}"));
     let named = config.public_urls.iter().map(PublicUrl::authority);
     local.into_iter().chain([config.listen.to_string()]).chain(named).collect()
+}
+
+/// The WebSocket scheme for a request that was sent to `host`. A name that is not the gateway's is
+/// refused: a web site can point its own name at this machine, and then sends no `Origin`.
+pub(crate) fn socket_scheme(host: &str, config: &Config) -> Result<&'static str, Refusal> {
+    let is_local = || host.parse::<Authority>().is_ok_and(|it| is_loopback_host(it.host()));
+    let is_secure = match config
+        .public_urls
+        .iter()
+        .find(|url| url.authority().eq_ignore_ascii_case(host))
+    {
+        Some(url) => url.is_secure(),
+        None if is_local() => config.tls.cert.is_some(),
+        None => {
+            return Err(Refusal::new(Cause::Forbidden, "this host is not listed in `public_urls`"));
+        }
+    };
+    Ok(if is_secure { "wss" } else { "ws" })
 }
 
 fn is_loopback_host(host: &str) -> bool {

@@ -11,7 +11,7 @@ use crate::{
     config::Config,
     connection::Registry,
     front_ends,
-    router::Router,
+    router::{Aliases, Router},
     store::{Store, StoreError},
 };
 
@@ -36,7 +36,8 @@ impl Gateway {
     ) -> Result<Arc<Self>, StoreError> {
         let catalog = Catalog::load(&store, front_ends::all().find_map(FrontEnd::schema)).await?;
         let (authorities, config) = (access::own_authorities(&config).into(), Arc::new(config));
-        let router = Router::new(Arc::clone(&config), Arc::clone(&store), catalog);
+        let aliases = Aliases::load(&*store).await?;
+        let router = Router::new(Arc::clone(&config), Arc::clone(&store), catalog, aliases);
         let (connections, tasks) = (Registry::default(), TaskTracker::new());
         Ok(Arc::new(Self { config, store, router, connections, tasks, authorities }))
     }

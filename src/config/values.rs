@@ -22,6 +22,10 @@ const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
 pub(crate) struct PublicUrl(Uri);
 
 impl PublicUrl {
+    pub(crate) fn is_secure(&self) -> bool {
+        matches!(self.0.scheme_str(), Some("https" | "wss"))
+    }
+
     /// As a browser writes it: in lower case, and without the scheme's default port.
     pub(crate) fn authority(&self) -> String {
         let host = self.0.host().unwrap_or_default().to_ascii_lowercase();

@@ -86,7 +86,8 @@ impl Seats {
                 format!("this connection is in {limit} rooms (limits.rooms_per_connection)");
             return from.reply(Notice::Refused(Refusal::new(Cause::TooLarge, detail)));
         }
-        let (room, credit) = (join.room.clone(), self.account.charge_bytes(join.credentials.len()));
+        let room = self.gateway.router.aliases.resolve(self.protocol, &join.room);
+        let credit = self.account.charge_bytes(join.credentials.len());
         let letter = Letter { from: from.clone(), request: Request::Join(Box::new(join)), credit };
         self.held.insert(seat, (from, self.gateway.router.deliver(room, letter)));
     }

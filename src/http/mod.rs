@@ -1,6 +1,7 @@
 //! HTTP: WebSocket upgrades, and the routes for operators.
 
 mod calls;
+mod rooms;
 
 use std::{convert::Infallible, sync::Arc};
 
@@ -34,6 +35,7 @@ impl Http {
         let routes = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))
+            .route("/api/rooms/{name}", get(rooms::room))
             .route(CERTIFICATE_PATH, get(certificate_hash).with_state(certificate))
             .fallback(not_a_route)
             .with_state(Arc::clone(&gateway));

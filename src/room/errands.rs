@@ -30,6 +30,8 @@ pub(crate) enum Errand {
     Destroy(Bytes),
     /// Frees the space of a resource that has been destroyed.
     Purge,
+    /// Answered with `Synced`, holding JSON.
+    Status,
 }
 
 impl Room {
@@ -44,6 +46,9 @@ impl Room {
             Errand::Export(since) => self.export(&from, agent, &since).await,
             Errand::Submit(submission) => self.submit(&from, agent, submission, credit).await,
             Errand::Destroy(evidence) => self.destroy(&from, agent, evidence).await,
+            Errand::Status => self.status(agent).await.map(|json| {
+                from.reply(Notice::Synced(Synced::new(Bytes::new(), vec![json.into()])))
+            }),
             Errand::Purge => self.purge().await.map(|()| from.reply(Notice::Receipt(RECEIPT))),
         };
         if let Err(refusal) = done {

@@ -53,6 +53,11 @@ impl Room {
                 unload_at = None;
                 self.handle(letters).await;
             }
+            if self.mailbox.take_dismissal() {
+                let why =
+                    Refusal::new(Cause::Unavailable, "this id has become another room's; rejoin");
+                self.evict_where(|_| true, &why);
+            }
             self.tend_journal().await;
             // A busy room would otherwise never let this thread's sockets be polled.
             tokio::task::consume_budget().await;

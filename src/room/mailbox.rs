@@ -4,7 +4,7 @@ use std::{
     mem,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
 };
 
@@ -23,6 +23,7 @@ use crate::{
 pub(crate) struct Mailbox {
     queue: Mutex<Queue>,
     wake: Notify,
+    is_dismissed: AtomicBool,
 }
 
 #[derive(Default)]
@@ -72,6 +73,16 @@ impl Mailbox {
 
     pub(crate) fn wake(&self) {
         self.wake.notify_one();
+    }
+
+    /// Has the room send its members away to join again.
+    pub(crate) fn dismiss(&self) {
+        self.is_dismissed.store(true, Ordering::Relaxed);
+        self.wake();
+    }
+
+    pub(super) fn take_dismissal(&self) -> bool {
+        self.is_dismissed.swap(false, Ordering::Relaxed)
     }
 
     pub(crate) fn close_if_empty(&self) -> bool {

@@ -10,6 +10,7 @@ mod mailbox;
 mod members;
 mod presence_lane;
 mod resource;
+mod status;
 mod storage;
 #[cfg(test)]
 mod tests;

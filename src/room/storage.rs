@@ -20,6 +20,9 @@ impl Room {
             let loaded = self.router.store.load(&self.name).await.inspect_err(|error| {
                 tracing::error!(room = ?self.name, %error, "cannot load a room");
             })?;
+            if self.rule.is_some() {
+                self.router.give_aliases(&self.name).await;
+            }
             let (limits, mailbox) =
                 (self.router.config.limits.for_replicas(), Arc::clone(&self.mailbox));
             tracing::debug!(room = ?self.name, "room loaded");

@@ -1,5 +1,7 @@
 //! Names to rooms. A room is started by its first join and forgotten when it unloads.
 
+mod aliases;
+
 use std::sync::{
     Arc,
     atomic::{AtomicBool, AtomicU64, Ordering},
@@ -17,10 +19,13 @@ use crate::{
     store::Store,
 };
 
+pub(crate) use aliases::Aliases;
+
 pub(crate) struct Router {
     pub(crate) config: Arc<Config>,
     pub(crate) store: Arc<dyn Store>,
     pub(crate) catalog: Catalog,
+    pub(crate) aliases: Aliases,
     pub(crate) started: Now,
     rooms: DashMap<RoomName, Arc<Mailbox>>,
     tasks: TaskTracker,
@@ -30,7 +35,12 @@ pub(crate) struct Router {
 }
 
 impl Router {
-    pub(crate) fn new(config: Arc<Config>, store: Arc<dyn Store>, catalog: Catalog) -> Arc<Self> {
+    pub(crate) fn new(
+        config: Arc<Config>,
+        store: Arc<dyn Store>,
+        catalog: Catalog,
+        aliases: Aliases,
+    ) -> Arc<Self> {
         let (rooms, tasks, stopping) = Default::default();
         let entropy = getrandom::u64().expect("the system has random bytes").into();
         Arc::new(Self {
@@ -38,6 +48,7 @@ impl Router {
             config,
             store,
             catalog,
+            aliases,
             started: Now::read(),
             rooms,
             tasks,
@@ -60,6 +71,19 @@ impl Router {
     /// Forgets a room, unless a letter has come for it. So a name never has two owners at once.
     pub(crate) fn retire(&self, name: &RoomName) -> bool {
         self.rooms.remove_if(name, |_, mailbox| mailbox.close_if_empty()).is_some()
+    }
+
+    /// Makes a bridged room's aliases lead to it. Clients that asked for one too early start again.
+    pub(crate) async fn give_aliases(&self, room: &RoomName) {
+        match self.aliases.register(room, &*self.store).await {
+            Ok(new) => new
+                .iter()
+                .filter_map(|alias| self.rooms.get(alias))
+                .for_each(|early| early.dismiss()),
+            Err(error) => {
+                tracing::debug!(?room, %error, "a room gets its aliases when it next loads")
+            }
+        }
     }
 
     /// Has a room look at the catalog again, if it is loaded.

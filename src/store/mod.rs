@@ -58,6 +58,8 @@ pub(crate) enum Table {
     Holders,
     /// Blobs by their hashes.
     Blobs,
+    /// A protocol's name, a space and an alias, to the name of the room that it stands for.
+    Aliases,
 }
 
 /// Sets a key of a table, or removes it.

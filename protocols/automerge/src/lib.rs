@@ -1,12 +1,14 @@
 //! The automerge-repo WebSocket protocol as a syncmux front-end.
 //!
-//! One connection carries many documents. Each is the room named by its document id.
+//! One connection carries many documents. Each is the room named by its document id, or the
+//! bridged room that the id was derived from.
 
 mod cbor;
+mod id;
 mod message;
 mod session;
 
-use syncmux_bus::{Context, Frame, FrontEnd, Mount, Opening, Session};
+use syncmux_bus::{Context, Frame, FrontEnd, Mount, Opening, RoomName, Session};
 
 /// Serves `@automerge/automerge-repo` clients.
 #[derive(Debug, Default)]
@@ -28,6 +30,15 @@ impl FrontEnd for Automerge {
 
     fn recognises(&self, first: &Frame) -> bool {
         matches!(first, Frame::Binary(bytes) if cbor::starts_with_map(bytes))
+    }
+
+    fn alias(&self, room: &RoomName) -> Option<RoomName> {
+        let needs_one = !id::is_valid(room.as_str());
+        needs_one.then(|| RoomName::new(&id::derive(room.as_str())).expect("an id is a short name"))
+    }
+
+    fn address(&self, name: &RoomName) -> Option<(&'static str, String)> {
+        id::is_valid(name.as_str()).then(|| ("document", format!("automerge:{}", name.as_str())))
     }
 
     fn open(&self, opening: &Opening, cx: &mut Context) -> Box<dyn Session> {

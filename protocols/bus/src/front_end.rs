@@ -31,6 +31,18 @@ pub trait FrontEnd: Send + Sync {
         offered.first().copied()
     }
 
+    /// The name by which its clients ask for a bridged room whose own name they cannot say. It must
+    /// never change, and never be another room's.
+    fn alias(&self, _room: &RoomName) -> Option<RoomName> {
+        None
+    }
+
+    /// What its clients call the thing that they open, and what to give them for this name; `None`
+    /// if they cannot say it.
+    fn address(&self, name: &RoomName) -> Option<(&'static str, String)> {
+        Some(("room", name.as_str().to_owned()))
+    }
+
     /// How its documents describe resources, if it has any.
     fn schema(&self) -> Option<&dyn Schema> {
         None

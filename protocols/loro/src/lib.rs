@@ -5,7 +5,7 @@ mod outgoing;
 mod reassembly;
 mod session;
 
-use syncmux_bus::{Context, Frame, FrontEnd, Mount, Opening, Session};
+use syncmux_bus::{Context, Frame, FrontEnd, Mount, Opening, RoomName, Session};
 
 /// The front-end for `loro-websocket` clients.
 #[derive(Debug, Default)]
@@ -29,6 +29,10 @@ impl FrontEnd for Loro {
         // A client that has joined nothing yet opens with its keepalive.
         let first = first.payload();
         first == codec::PING || codec::Magic::ALL.iter().any(|magic| first.starts_with(&magic.0))
+    }
+
+    fn address(&self, name: &RoomName) -> Option<(&'static str, String)> {
+        (name.as_str().len() <= codec::MAX_ROOM_BYTES).then(|| ("room", name.as_str().to_owned()))
     }
 
     fn open(&self, opening: &Opening, _cx: &mut Context) -> Box<dyn Session> {

@@ -25,6 +25,7 @@ pub(super) struct Tables {
     resources: Keyspace,
     holders: Keyspace,
     blobs: Keyspace,
+    aliases: Keyspace,
 }
 
 impl Tables {
@@ -38,7 +39,8 @@ impl Tables {
         // Kept apart from their keys, blobs are not copied each time that the tree is merged.
         let blobs = database
             .keyspace("blobs", || options().with_kv_separation(Some(Default::default())))?;
-        Ok(Self { database, rooms, resources, holders, blobs })
+        let aliases = database.keyspace("aliases", options)?;
+        Ok(Self { database, rooms, resources, holders, blobs, aliases })
     }
 
     pub(super) fn table(&self, table: Table) -> &Keyspace {
@@ -46,6 +48,7 @@ impl Tables {
             Table::Resources => &self.resources,
             Table::Holders => &self.holders,
             Table::Blobs => &self.blobs,
+            Table::Aliases => &self.aliases,
         }
     }
 

@@ -38,7 +38,7 @@ impl Documents {
         if let Some(&seat) = self.seats.get(id) {
             return Ok(seat);
         }
-        if bs58::decode(id).with_check(None).into_vec().is_err() {
+        if !crate::id::is_valid(id) {
             return Err(Refusal::invalid(format_args!("documentId {id:?} is not base58check")));
         }
         let mut join = Join::new(RoomName::new(id)?);
