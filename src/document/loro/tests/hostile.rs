@@ -7,6 +7,10 @@ use loro::{LoroValue, kv_store::mem_store::MemKvConfig};
 use syncmux_bus::wire::Writer;
 
 use super::*;
+use crate::{
+    content::{Op, Value},
+    document::translatable::{Edit, Kind},
+};
 
 /// One change of peer 7, written by hand. By default it sets `k` to null in the root map `k`.
 struct Block {
@@ -338,6 +342,40 @@ fn an_unsound_update_that_waits_does_not_keep_out_its_dependency() {
         assert_eq!(text(&joiner(&mut replica)), "ab");
         assert_eq!(replica.waiting.updates().len(), 0);
     }
+}
+
+#[test]
+fn a_refused_update_leaves_no_edits_to_translate() {
+    let (author, mut replica) = (client(1), empty());
+    import(&mut replica, &append(&author, "a"));
+    replica.start(1000);
+    let (sound, unsound) = (append(&author, "b"), Block::insertion(5).after(0).update());
+    let result = replica.import(&[sound.clone(), unsound]);
+    assert!(matches!(result, Err(ImportError::Refused(_))));
+    assert_eq!(replica.take_edits(&|_| None), Some(Vec::new()));
+    import(&mut replica, &sound);
+    assert_eq!(replica.take_edits(&|_| None).unwrap()[0].op, Op::Splice(1..1, "b".into()));
+}
+
+#[test]
+fn translation_goes_on_in_the_fork_that_drops_an_unsound_update() {
+    let (author, mut replica) = (client(1), empty());
+    replica.start(1000);
+    let root = replica.root_for("own", Kind::Text).unwrap();
+    let write = |replica: &mut Loro, op| {
+        let edit = Edit { root: root.clone(), path: Vec::new(), op };
+        assert!(!replica.apply(&[edit]).unwrap().is_astray);
+    };
+    write(&mut replica, Op::Splice(0..0, "x".into()));
+    import(&mut replica, &Block::insertion(5).after(0).update());
+    import(&mut replica, &append(&author, "a"));
+    assert_eq!(replica.take_edits(&|_| None), None);
+    assert_eq!(replica.roots(&|_| None).len(), 2);
+
+    import(&mut replica, &append(&author, "b"));
+    assert_eq!(replica.take_edits(&|_| None).unwrap()[0].op, Op::Splice(1..1, "b".into()));
+    write(&mut replica, Op::Mark(0..1, "unheard-of".into(), Some(Value::Bool(true))));
+    assert_eq!(replica.version, VersionVector::from_iter([(1, 2), (1000, 3)]));
 }
 
 #[test]

@@ -29,6 +29,7 @@ proptest! {
     fn a_damaged_update_leaves_the_room_fit_for_the_others(
         flips in vec((any::<Index>(), 0..8u8), 1..3),
         turn in 0..3usize,
+        is_translated: bool,
     ) {
         let (author, other) = (client(1), client(2));
         let mut updates = [(); 3].map(|()| edit(&author, use_everything)).to_vec();
@@ -39,6 +40,10 @@ proptest! {
         updates.insert(turn, envelope::update(&[flipped(blocks[0], &flips)]));
 
         let mut replica = empty();
+        if is_translated {
+            // The library applies an update by other code when it must report it.
+            replica.start(1000);
+        }
         for (index, update) in updates.into_iter().enumerate() {
             match replica.import(&[update]) {
                 Ok(_) => {}

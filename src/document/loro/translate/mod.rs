@@ -51,7 +51,8 @@ impl Translatable for Loro {
     }
 
     fn root_for(&mut self, name: &str, kind: Kind) -> Option<Root> {
-        self.translation.as_ref().expect(STARTED).roots.place_for(&self.doc, name, kind)
+        let root = Root { name: name.to_owned(), kind };
+        self.translation.as_ref().expect(STARTED).roots.allows(&root).then_some(root)
     }
 
     fn read(&mut self, root: &Root) -> Value {

@@ -21,7 +21,7 @@ pub(super) struct Reader<'a> {
 
 /// The mergeable container under each key of each map, as the translator last saw it.
 ///
-/// Every client that ensures one sets its key again, which must not look like a replacement.
+/// A key may be set again to the one that it holds, which must not look like a replacement.
 #[derive(Default)]
 pub(super) struct Mergeables(HashMap<ContainerID, HashMap<String, ContainerID>>);
 

@@ -16,11 +16,6 @@ use crate::{
 /// The library keeps names that start like this for mergeable containers.
 const RESERVED_PREFIX: &str = "🤝:";
 
-const TYPES: [ContainerType; 6] = {
-    use ContainerType::{Counter, List, Map, MovableList, Text, Tree};
-    [Text, Map, List, MovableList, Counter, Tree]
-};
-
 pub(super) struct Roots(HashSet<ContainerID>);
 
 impl Roots {
@@ -47,43 +42,14 @@ impl Roots {
 
     /// Those with anything in them, in an order that is the same after a restart.
     pub(super) fn filled(&self, doc: &LoroDoc) -> Vec<Root> {
-        let mut ids: Vec<_> = self.0.iter().filter(|id| self.is_filled(doc, id)).collect();
+        let mut ids: Vec<_> = self.0.iter().filter(|id| is_filled(doc, id)).collect();
         ids.sort_unstable_by_key(|id| (id.name().as_str(), id.container_type().to_u8()));
         ids.into_iter().map(root_of).collect()
     }
 
-    /// Where a `kind` called `name` belongs. A list goes to the kind of list that clients use.
-    pub(super) fn place_for(&self, doc: &LoroDoc, name: &str, kind: Kind) -> Option<Root> {
-        let root = |kind| Root { name: name.to_owned(), kind };
-        let kinds = match kind {
-            Kind::List => vec![Kind::List, Kind::MovableList],
-            Kind::MovableList => vec![Kind::MovableList, Kind::List],
-            Kind::Foreign(_) => return None,
-            _ => vec![kind],
-        };
-        let ids = kinds.into_iter().filter_map(|kind| id_of(&root(kind)));
-        let known: Vec<_> = ids.filter(|id| self.0.contains(id)).collect();
-        if let Some(id) = known.iter().find(|id| self.is_filled(doc, id)) {
-            return Some(root_of(id));
-        }
-        // A client's JSON shows one root of each name, so a second would hide the first.
-        if TYPES.into_iter().any(|other| self.is_filled(doc, &named(name, other))) {
-            return None;
-        }
-        known.first().map(root_of).or_else(|| is_allowed(name).then(|| root(kind)))
-    }
-
-    fn is_filled(&self, doc: &LoroDoc, id: &ContainerID) -> bool {
-        match self.0.get(id).and_then(|id| doc.get_container(id.clone())) {
-            None => false,
-            Some(Container::Text(text)) => !text.is_empty(),
-            Some(Container::Map(map)) => !map.is_empty(),
-            Some(Container::List(list)) => !list.is_empty(),
-            Some(Container::MovableList(list)) => !list.is_empty(),
-            Some(Container::Counter(counter)) => counter.get() != 0.0,
-            Some(Container::Tree(tree)) => !tree.roots().is_empty(),
-            Some(Container::Unknown(_)) => true,
-        }
+    /// Whether the document has the root or could have it. One of another kind is never in the way.
+    pub(super) fn allows(&self, root: &Root) -> bool {
+        id_of(root).is_some_and(|id| is_allowed(&root.name) || self.0.contains(&id))
     }
 }
 
@@ -121,11 +87,19 @@ fn id_of(root: &Root) -> Option<ContainerID> {
         Kind::Counter => ContainerType::Counter,
         Kind::Foreign(_) => return None,
     };
-    Some(named(&root.name, container_type))
+    Some(ContainerID::Root { name: root.name.as_str().into(), container_type })
 }
 
-fn named(name: &str, container_type: ContainerType) -> ContainerID {
-    ContainerID::Root { name: name.into(), container_type }
+fn is_filled(doc: &LoroDoc, id: &ContainerID) -> bool {
+    doc.get_container(id.clone()).is_some_and(|container| match container {
+        Container::Text(text) => !text.is_empty(),
+        Container::Map(map) => !map.is_empty(),
+        Container::List(list) => !list.is_empty(),
+        Container::MovableList(list) => !list.is_empty(),
+        Container::Counter(counter) => counter.get() != 0.0,
+        Container::Tree(tree) => !tree.roots().is_empty(),
+        Container::Unknown(_) => true,
+    })
 }
 
 /// The library's rule, which it enforces with a panic.

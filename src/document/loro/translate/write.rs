@@ -14,11 +14,18 @@ use super::{
 };
 use crate::{
     content::{Misfit, Op, Step, Value},
-    document::{loro::nesting::too_deep, translatable::Edit},
+    document::{
+        loro::nesting::too_deep,
+        translatable::{Edit, Kind},
+    },
 };
 
 /// The library writes a deeper value into a snapshot, but cannot always read it again.
 pub(super) const MAX_VALUE_DEPTH: usize = 128;
+
+/// A counter is a float, and each client adds up its steps in an order of its own. Up to this size
+/// whole numbers come out the same in any order.
+const MAX_COUNT: f64 = (1u64 << 52) as f64;
 
 /// Writes into the document's open transaction.
 pub(super) struct Writer<'a> {
@@ -49,6 +56,11 @@ macro_rules! on_list {
 
 impl Writer<'_> {
     pub(super) fn edit(&mut self, Edit { root, path, op }: &Edit) -> Result<(), Stop> {
+        if let Op::Is(value) = op
+            && (root.kind != Kind::Counter || distance(0.0, value).is_none())
+        {
+            return Err(Stop::Astray);
+        }
         let mut container = match self.roots.get(self.doc, root) {
             Some(container) => container,
             None => {
@@ -96,10 +108,13 @@ impl Writer<'_> {
         }
         match (parent, step) {
             (Container::Map(map), Step::Key(key)) => self.put(map, key, value),
-            (Container::MovableList(list), &Step::Index(index)) => match blank(value) {
-                Some(blank) => self.fill(&list.set_container(index, blank)?, value),
-                None => Ok(list.set(index, self.plain(value)?)?),
-            },
+            // Past the end, the library would set the last item.
+            (Container::MovableList(list), &Step::Index(index)) if index < list.len() => {
+                match blank(value) {
+                    Some(blank) => self.fill(&list.set_container(index, blank)?, value),
+                    None => Ok(list.set(index, self.plain(value)?)?),
+                }
+            }
             (Container::List(list), &Step::Index(index)) => {
                 list.delete(index, 1)?;
                 self.insert(parent, index, std::slice::from_ref(value))
@@ -206,8 +221,8 @@ fn distance(from: f64, to: &Value) -> Option<[f64; 2]> {
     };
     let first = goal - from;
     let second = goal - (from + first);
-    // A counter never comes back from infinity.
-    (first.is_finite() && read::number(from + first + second).same(to)).then_some([first, second])
+    let is_safe = goal.abs() <= MAX_COUNT && (from.abs() <= MAX_COUNT || goal == 0.0);
+    (is_safe && read::number(from + first + second).same(to)).then_some([first, second])
 }
 
 /// An empty container for a value that is one.

@@ -1,10 +1,13 @@
+mod imports;
 mod random;
+mod writes;
 
 use bytes::Bytes;
+use serde_json::json;
 
 use super::*;
 use crate::{
-    content::{Misfit, Op, Step},
+    content::{Marks, Misfit, Op, Step, Text},
     document::{Limits, Replica, loro::tests::*},
 };
 
@@ -26,6 +29,14 @@ impl Mirror {
         let mut mirror = Self { replica, copy: Vec::new() };
         mirror.read_again();
         mirror
+    }
+
+    /// Goes on from a snapshot, which must hold the same.
+    #[track_caller]
+    fn restart(&mut self) {
+        self.replica = reloaded(&mut self.replica);
+        self.replica.start(AUTHOR);
+        self.check(&"a restart");
     }
 
     fn read_again(&mut self) {
@@ -99,4 +110,38 @@ impl Mirror {
 
 fn root(name: &str, kind: Kind) -> Root {
     Root { name: name.into(), kind }
+}
+
+fn key(key: &str) -> Step {
+    Step::Key(key.into())
+}
+
+/// An edit in the root of a kind that the tests name after it.
+fn at(kind: Kind, path: &[Step], op: Op) -> Edit {
+    let name = match kind {
+        Kind::Text => "text",
+        Kind::Map => "map",
+        Kind::List => "list",
+        Kind::MovableList => "movable",
+        Kind::Counter => "counter",
+        Kind::Foreign(_) => "tree",
+    };
+    Edit { root: root(name, kind), path: path.to_vec(), op }
+}
+
+fn value(json: serde_json::Value) -> Value {
+    Value::from_json(&json)
+}
+
+fn marked(string: &str, names: &[&str]) -> Text {
+    let marks: Marks = names.iter().map(|&name| (name.into(), Value::Bool(true))).collect();
+    let mut text = Text::default();
+    text.push(string, &marks);
+    text
+}
+
+fn catch_up(doc: &LoroDoc, replica: &mut Loro) {
+    for update in replica.since(&doc.oplog_vv().encode()).unwrap() {
+        doc.import(&update).unwrap();
+    }
 }

@@ -7,7 +7,7 @@ use loro::{
 };
 
 use super::*;
-use crate::{content::random::Dice, document::loro::Doc};
+use crate::content::random::Dice;
 
 const STEPS: usize = 120;
 const KEYS: [&str; 3] = ["a", "b", ""];
@@ -66,11 +66,7 @@ fn run(seed: u64) {
             }
             12..=14 => log.extend(gateway_edits(dice, &mut mirror)),
             15 => log.iter().for_each(|update| _ = doc.import(update).unwrap()),
-            16 if dice.below(4) == 0 => {
-                let copy = mirror.copy;
-                mirror = Mirror { copy, ..Mirror::of(reloaded(&mut mirror.replica)) };
-                mirror.check(&"a restart");
-            }
+            16 if dice.below(4) == 0 => mirror.restart(),
             17 => _ = mirror.replica.snapshot().unwrap(),
             _ => catch_up(doc, &mut mirror.replica),
         }
@@ -88,15 +84,7 @@ fn run(seed: u64) {
             assert!(theirs.same(copy), "{root:?}\nclient {theirs:?}\ncopy {copy:?}");
         }
     }
-    let mut reopened = Mirror::of(reloaded(&mut mirror.replica));
-    reopened.copy = mirror.copy;
-    reopened.check(&"a snapshot");
-}
-
-fn catch_up(doc: &Doc, replica: &mut Loro) {
-    for update in replica.since(&doc.oplog_vv().encode()).unwrap() {
-        doc.import(&update).unwrap();
-    }
+    mirror.restart();
 }
 
 fn gateway_edits(dice: &mut Dice, mirror: &mut Mirror) -> Option<Bytes> {
@@ -108,12 +96,6 @@ fn gateway_edits(dice: &mut Dice, mirror: &mut Mirror) -> Option<Bytes> {
             Kind::Counter => (Vec::new(), Op::Is(Value::Int(dice.below(9) as i64))),
             _ => dice.edit(&content),
         };
-        // Clients may add up a counter's steps in another order, and round large ones differently.
-        if let Op::Set(_, number @ (Value::Int(_) | Value::Float(_))) = &op
-            && number.to_json().as_f64().is_some_and(|number| number.abs() > 1e13)
-        {
-            continue;
-        }
         content.apply(&path, &op).unwrap();
         edits.push(Edit { root: root.clone(), path, op });
     }
