@@ -10,7 +10,7 @@ use yrs::{
 
 use super::{
     decode,
-    ids::{IdSet, Span},
+    ids::{Client, IdSet, Span},
     seal,
     update::{Dialect, Update, Version},
 };
@@ -24,8 +24,10 @@ pub(super) struct Engine {
 }
 
 impl Engine {
-    pub(super) fn new() -> Self {
+    /// Edits made in `doc` itself are written as `author`.
+    pub(super) fn new(author: Client) -> Self {
         let options = Options {
+            client_id: ClientID::new(author),
             offset_kind: OffsetKind::Utf16,
             // Tidying would be an edit of the gateway's own, of which no member would hear.
             cleanup_formatting: false,

@@ -2,7 +2,8 @@
 //!
 //! An update is checked byte by byte ([`decode`]), sorted into what is known, ready, early or
 //! unsound ([`gate`]), and only then given to yrs ([`engine`]). What is stored and relayed is its
-//! new part, written afresh around the author's own content.
+//! new part, written afresh around the author's own content. In a bridged room, [`translate`]
+//! follows what imports do and makes the gateway's own edits.
 
 mod block;
 mod decode;
@@ -12,6 +13,7 @@ mod ids;
 mod outline;
 mod queue;
 mod seal;
+mod translate;
 mod update;
 mod value;
 
@@ -32,9 +34,12 @@ use syncmux_bus::{Cause, Refusal};
 use self::{
     engine::Engine,
     gate::Gate,
+    ids::Client,
+    outline::Outline,
+    translate::Translation,
     update::{Dialect, Update, Version},
 };
-use super::{ImportError, Limits, Replica};
+use super::{ImportError, Limits, Replica, translatable::Translatable};
 
 /// How long yrs may work on one import. Placing or cutting a block can cost a walk of its whole
 /// list, so a crafted megabyte would take minutes, and only the time tells it from a real one.
@@ -45,6 +50,7 @@ struct YjsReplica {
     engine: Engine,
     limits: Limits,
     time_limit: Duration,
+    translation: Option<Box<Translation>>,
 }
 
 pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>, Refusal> {
@@ -53,13 +59,26 @@ pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>,
 
 impl YjsReplica {
     fn load(stored: &[Bytes], limits: Limits) -> Result<Self, Refusal> {
-        let (mut gate, mut engine) = (Gate::default(), Engine::new());
+        // Until it is translated, it writes nothing under any id.
+        Self::load_as(0, stored, limits, |_, _| {})
+    }
+
+    /// `inspect` sees all that is not waiting, before yrs does.
+    fn load_as(
+        author: Client,
+        stored: &[Bytes],
+        limits: Limits,
+        inspect: impl FnOnce(&Update, &Outline),
+    ) -> Result<Self, Refusal> {
+        let (mut gate, mut engine) = (Gate::default(), Engine::new(author));
         let mut batch = gate.batch(None);
         for update in stored {
             decode::update(update).and_then(|update| batch.pass(update)).map_err(damaged)?;
         }
-        engine.apply(batch.finish(), &mut gate.deleted, Duration::MAX).map_err(damaged)?;
-        Ok(Self { gate, engine, limits, time_limit: TIME_LIMIT })
+        let ready = batch.finish();
+        inspect(&ready, &gate.outline);
+        engine.apply(ready, &mut gate.deleted, Duration::MAX).map_err(damaged)?;
+        Ok(Self { gate, engine, limits, time_limit: TIME_LIMIT, translation: None })
     }
 
     /// Gives `read` all that `version` lacks, whether it is applied or waiting.
@@ -83,11 +102,19 @@ impl Replica for YjsReplica {
         let mut news = Vec::with_capacity(updates.len());
         for update in updates {
             match decode::update(update).and_then(|update| batch.pass(update)) {
-                Ok(new) => news.push(encode(new)),
+                Ok(new) => {
+                    self.translation.iter_mut().for_each(|it| it.author.notice(&new));
+                    news.push(encode(new));
+                }
                 Err(refusal) => return Err(batch.refuse(refusal)),
             }
         }
-        let applied = self.engine.apply(batch.finish(), &mut self.gate.deleted, self.time_limit);
+        let ready = batch.finish();
+        let Self { gate, engine, time_limit, .. } = self;
+        let applied = match &mut self.translation {
+            Some(translation) => translation.import(ready, gate, engine, *time_limit),
+            None => engine.apply(ready, &mut gate.deleted, *time_limit),
+        };
         applied.map(|()| news).map_err(ImportError::Tainted)
     }
 
@@ -119,6 +146,10 @@ impl Replica for YjsReplica {
             return Err(Refusal::new(Cause::Damaged, "the snapshot loads as another document"));
         }
         Ok(snapshot)
+    }
+
+    fn translatable(&mut self) -> Option<&mut dyn Translatable> {
+        Some(self)
     }
 }
 

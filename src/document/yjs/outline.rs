@@ -24,10 +24,12 @@ pub(super) struct Outline {
     hasher: RandomState,
 }
 
+pub(super) type PlaceName = u64;
+
 /// A container's list, or the values that one of its keys has had.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Place {
-    name: u64,
+    pub(super) name: PlaceName,
     /// How many containers lie between it and the root.
     depth: u32,
     pub(super) keyed: bool,
@@ -94,6 +96,15 @@ impl Outline {
             }
             _ => Ok(place),
         }
+    }
+
+    /// The place of an id that is here, or `None` if it never had one.
+    pub(super) fn place(&self, id: Id) -> Option<Place> {
+        self.run(id).place
+    }
+
+    pub(super) fn name(&self, parent: &Parent, key: Option<&str>) -> PlaceName {
+        self.hasher.hash_one((parent, key))
     }
 
     /// Whether `right` is known not to come after `left`. Both are here.
@@ -164,8 +175,7 @@ impl Outline {
                 _ => return Err(Refusal::invalid("a block's parent is not a container")),
             },
         };
-        let name = self.hasher.hash_one((parent, key));
-        Ok(Some(Place { name, depth, keyed: key.is_some(), takes_text }))
+        Ok(Some(Place { name: self.name(parent, key), depth, keyed: key.is_some(), takes_text }))
     }
 
     /// The run of an id that is here.

@@ -2,16 +2,21 @@
 //!
 //! yrs turns a `BigInt` into a number and -0 into 0, shuffles the keys of objects, refuses some
 //! JSON that JavaScript writes, drops the `meta` of a subdocument, and misreads XML hooks. So such
-//! content goes in wrapped, and is unwrapped on the way out:
+//! content goes in wrapped, and is unwrapped on the way out. So does what a reader of the yrs
+//! document could not tell from other content, such as an embed from text:
 //!
 //! | Content | In yrs |
 //! |---|---|
-//! | buffer, array, object, `BigInt`, -0 | a buffer that holds the encoded value |
-//! | JSON of an embed or format, except `null`, `true` and `false` | a string that holds the JSON |
+//! | buffer, array, object, `BigInt`, -0, string after [`OLD_JSON`] | a buffer of the encoded value |
+//! | binary content | the same, as if it were a buffer |
+//! | value in the old JSON form | [`OLD_JSON`], and a string that holds the JSON |
+//! | JSON of a format, except `null`, `true` and `false` | a string that holds the JSON |
+//! | JSON of an embed | an object with one string that holds the JSON |
 //! | subdocument | an embed of an array with one string, its encoding in hex |
 //! | XML hook, or element whose name starts with NUL | an element named NUL, its type, its name |
 
 use bytes::BufMut;
+use serde::{Deserialize, Serialize};
 use serde_json::{from_str, json};
 use syncmux_bus::{
     Refusal,
@@ -23,10 +28,29 @@ use super::{
         Block, Kind,
         container::{XML_ELEMENT, XML_HOOK},
     },
-    value::{self, ARRAY, BIG_INTEGER, BUFFER, INTEGER, OBJECT},
+    value::{self, ARRAY, BIG_INTEGER, BUFFER, INTEGER, OBJECT, STRING},
 };
 
 const NEGATIVE_ZERO: u8 = 0x40;
+
+/// Starts a value in the old JSON form, which yrs shows as a string. JSON ignores it.
+pub(super) const OLD_JSON: &str = "\r\t";
+
+#[derive(Serialize, Deserialize)]
+struct Embed {
+    json: String,
+}
+
+/// Whether an encoded value goes into yrs in a buffer.
+pub(super) fn is_wrapped(value: &[u8]) -> bool {
+    match value {
+        [BUFFER | ARRAY | OBJECT | BIG_INTEGER, ..] | [INTEGER, NEGATIVE_ZERO] => true,
+        [STRING, rest @ ..] => {
+            Reader::new(rest).var_bytes().is_ok_and(|text| text.starts_with(OLD_JSON.as_bytes()))
+        }
+        _ => false,
+    }
+}
 
 /// Makes a block fit for yrs.
 pub(super) fn seal(block: &mut Block) -> Result<(), Refusal> {
@@ -35,8 +59,7 @@ pub(super) fn seal(block: &mut Block) -> Result<(), Refusal> {
         Kind::Values => {
             for _ in 0..block.len {
                 match value::read(&mut reader, usize::MAX)? {
-                    value @ ([BUFFER | ARRAY | OBJECT | BIG_INTEGER, ..]
-                    | [INTEGER, NEGATIVE_ZERO]) => {
+                    value if is_wrapped(value) => {
                         body.put_u8(BUFFER);
                         body.put_var_bytes(value);
                     }
@@ -44,7 +67,17 @@ pub(super) fn seal(block: &mut Block) -> Result<(), Refusal> {
                 }
             }
         }
-        Kind::Embed | Kind::Format => match last_json(block.kind, &mut reader, &mut body)? {
+        Kind::Binary => body.put_var_bytes(&[&[BUFFER], &*block.body].concat()),
+        Kind::Json => {
+            for _ in 0..block.len {
+                body.put_var_bytes(format!("{OLD_JSON}{}", json!(reader.var_str()?)).as_bytes());
+            }
+        }
+        Kind::Embed => {
+            let embed = json!(Embed { json: reader.var_str()?.to_owned() });
+            body.put_var_bytes(embed.to_string().as_bytes());
+        }
+        Kind::Format => match last_json(block.kind, &mut reader, &mut body)? {
             "null" | "true" | "false" => return Ok(()),
             json => body.put_var_bytes(json!(json).to_string().as_bytes()),
         },
@@ -59,7 +92,7 @@ pub(super) fn seal(block: &mut Block) -> Result<(), Refusal> {
             }
             _ => return Ok(()),
         },
-        Kind::Deleted | Kind::Json | Kind::Binary | Kind::Text => return Ok(()),
+        Kind::Deleted | Kind::Text => return Ok(()),
     }
     block.body = body.into();
     Ok(())
@@ -77,7 +110,18 @@ pub(super) fn unseal(block: &mut Block) -> Result<(), Refusal> {
                 }
             }
         }
+        Kind::Binary => body.put_slice(&reader.var_bytes()?[1..]),
+        Kind::Json => {
+            for _ in 0..block.len {
+                let json: String = from_str(reader.var_str()?).map_err(Refusal::invalid)?;
+                body.put_var_bytes(json.as_bytes());
+            }
+        }
         Kind::Embed | Kind::Format => match last_json(block.kind, &mut reader, &mut body)? {
+            json if json.starts_with('{') => {
+                let Embed { json } = from_str(json).map_err(Refusal::invalid)?;
+                body.put_var_bytes(json.as_bytes());
+            }
             json if json.starts_with('"') => {
                 body.put_var_bytes(from_str::<String>(json).map_err(Refusal::invalid)?.as_bytes());
             }

@@ -6,14 +6,14 @@ use syncmux_bus::{Cause, Refusal, wire::Reader};
 pub(super) const BUFFER: u8 = 116;
 pub(super) const ARRAY: u8 = 117;
 pub(super) const OBJECT: u8 = 118;
-const STRING: u8 = 119;
-const TRUE: u8 = 120;
-const FALSE: u8 = 121;
+pub(super) const STRING: u8 = 119;
+pub(super) const TRUE: u8 = 120;
+pub(super) const FALSE: u8 = 121;
 pub(super) const BIG_INTEGER: u8 = 122;
-const FLOAT_64: u8 = 123;
-const FLOAT_32: u8 = 124;
+pub(super) const FLOAT_64: u8 = 123;
+pub(super) const FLOAT_32: u8 = 124;
 pub(super) const INTEGER: u8 = 125;
-const NULL: u8 = 126;
+pub(super) const NULL: u8 = 126;
 const UNDEFINED: u8 = 127;
 
 /// The bits that a JavaScript number holds exactly. lib0 throws on an integer with more.
