@@ -59,7 +59,7 @@ impl Replica for AutomergeReplica {
             }
         })?;
         if let Some(observer) = &mut self.observer {
-            observer.look_after(&self.history);
+            observer.look_after(&mut self.history);
         }
         Ok(news)
     }

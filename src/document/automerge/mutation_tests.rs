@@ -1,5 +1,5 @@
 //! Damages real changes under a correct checksum, and checks that whatever passes the screens
-//! leaves a document that can be read, edited, saved and loaded.
+//! leaves a document that can be read, translated, edited, saved and loaded.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -9,7 +9,7 @@ use automerge::{
     transaction::Transactable,
 };
 
-use super::{fixtures::*, *};
+use super::{fixtures::*, translate::fixtures::Gateway, *};
 
 /// How many of the damaged changes went which way.
 #[derive(Debug, Default)]
@@ -82,6 +82,7 @@ fn judge(earlier: &[Change], damaged: Bytes, tally: &mut Tally) {
     let count = match (outcome, unscreened) {
         (Ok(_), _) if replica.version() == before => &mut tally.not_applied,
         (Ok(_), Ok(Some(true))) => {
+            Gateway::open(log.clone(), 1, Limits::default()).import(std::slice::from_ref(&damaged));
             log.push(damaged);
             let replayed = open(&log, Limits::default()).unwrap().snapshot().unwrap();
             for stored in [replayed, replica.snapshot().unwrap()] {

@@ -17,8 +17,16 @@ pub(super) struct Outline {
     actors: Vec<(ActorId, Vec<u32>)>,
     /// Keys are kept as hashes. A secret seed keeps a peer from making two collide.
     hasher: RandomState,
-    /// Whether any operation, retracted or not, has incremented an element of a text.
-    pub(super) counts_in_text: bool,
+    pub(super) increments: Increments,
+}
+
+/// Where counters in sequences have been incremented, which the library's indexes handle badly. It
+/// may overstate what retracted changes did.
+#[derive(Default)]
+pub(super) struct Increments {
+    pub(super) are_in_text: bool,
+    /// The latest span with an element that was overwritten with a counter and then incremented.
+    pub(super) latest_overwritten: Option<usize>,
 }
 
 /// One operation, or values that one change inserted each after the last.
@@ -64,7 +72,7 @@ impl Default for Outline {
             place: Place::Key(0),
         };
         let hasher = RandomState::new();
-        Self { spans: vec![root], actors: Vec::new(), hasher, counts_in_text: false }
+        Self { spans: vec![root], actors: Vec::new(), hasher, increments: Increments::default() }
     }
 }
 
@@ -89,6 +97,14 @@ impl Outline {
                 let detail = format!("objects are deeper than the nesting limit of {nesting}");
                 return Err(Refusal::new(Cause::TooLarge, detail));
             }
+            if let (Action::Increment, Place::Element(element)) = (span.action, span.place) {
+                self.increments.are_in_text |= self.span(span.object).action == Action::MakeText;
+                if operation.preds.iter().any(|pred| pred.counter != element.counter) {
+                    let found = self.find(element).map(|index| index as usize);
+                    let latest = &mut self.increments.latest_overwritten;
+                    *latest = found.max(*latest);
+                }
+            }
             id.counter += 1;
             self.add(span, start)
         });
@@ -105,6 +121,13 @@ impl Outline {
         if change.seq() == 1 {
             self.actors.pop();
         }
+        let latest = &mut self.increments.latest_overwritten;
+        *latest = latest.map(|span| span.min(self.spans.len() - 1));
+    }
+
+    /// How many spans there are.
+    pub(super) fn size(&self) -> usize {
+        self.spans.len()
     }
 
     pub(super) fn actor(&self, index: u32) -> &ActorId {
@@ -173,8 +196,6 @@ impl Outline {
     }
 
     fn add(&mut self, span: Span, change_start: u32) -> Result<(), Refusal> {
-        self.counts_in_text |=
-            (span.action, self.span(span.object).action) == (Action::Increment, Action::MakeText);
         let index = self.spans.len() as u32;
         let last = &mut self.spans[index as usize - 1];
         let continues_last = matches!(span.place, Place::Inserted(branch)

@@ -12,7 +12,7 @@ use crate::{
     },
 };
 
-pub(super) struct Gateway {
+pub(in crate::document::automerge) struct Gateway {
     pub(super) replica: Box<dyn Replica>,
     /// It is read once, and then kept only by the edits that are reported and applied.
     pub(super) copy: Value,
@@ -20,7 +20,11 @@ pub(super) struct Gateway {
 }
 
 impl Gateway {
-    pub(super) fn open(log: Vec<Bytes>, author: u64, limits: Limits) -> Self {
+    pub(in crate::document::automerge) fn open(
+        log: Vec<Bytes>,
+        author: u64,
+        limits: Limits,
+    ) -> Self {
         let mut this = Self { replica: open(&log, limits).unwrap(), copy: Value::Null, log };
         this.translatable().start(author);
         this.copy = this.read();
@@ -54,7 +58,7 @@ impl Gateway {
     }
 
     #[track_caller]
-    pub(super) fn import(&mut self, updates: &[Bytes]) -> Vec<(Path, Op)> {
+    pub(in crate::document::automerge) fn import(&mut self, updates: &[Bytes]) -> Vec<(Path, Op)> {
         self.log.extend(self.replica.import(updates).unwrap().into_iter().flatten());
         let edits = self.translatable().take_edits(&|_| None).unwrap();
         self.follow(&edits);

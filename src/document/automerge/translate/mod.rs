@@ -1,7 +1,8 @@
 //! An Automerge document as content: one map, with texts indexed in UTF-16 units.
 
 #[cfg(test)]
-mod fixtures;
+pub(super) mod fixtures;
+mod index;
 mod marks;
 mod observer;
 mod read;
@@ -9,6 +10,10 @@ mod seed;
 #[cfg(test)]
 mod seeded_tests;
 mod sequence;
+#[cfg(test)]
+mod tests;
+#[cfg(test)]
+mod text_tests;
 mod touched;
 mod write;
 mod write_text;
@@ -37,7 +42,7 @@ impl Translatable for AutomergeReplica {
     fn start(&mut self, author: u64) {
         let actor = ActorId::from([ACTOR_PREFIX, author.to_be_bytes()].concat());
         self.history.document.set_actor(actor);
-        self.observer = Some(Observer::default());
+        self.observer = Some(Observer::new(&mut self.history));
     }
 
     fn is_one_map(&self) -> bool {
@@ -53,7 +58,7 @@ impl Translatable for AutomergeReplica {
     }
 
     fn read(&mut self, _: &Root) -> Value {
-        read::object(&self.history.document, &ROOT, ObjType::Map)
+        read::object(&self.history, &ROOT, ObjType::Map)
     }
 
     fn take_edits(&mut self, _: Expected<'_>) -> Option<Vec<Edit>> {
@@ -64,7 +69,7 @@ impl Translatable for AutomergeReplica {
         let History { document, ledger, .. } = &mut self.history;
         // The library's index steps over a counter in a text once it is incremented, and would
         // delete its neighbour for it. A transaction at given heads walks the text instead.
-        let transaction = if ledger.outline().counts_in_text {
+        let transaction = if ledger.outline().increments.are_in_text {
             let heads = document.get_heads();
             document.transaction_at(PatchLog::inactive(), &heads).map_err(Refusal::invalid)?
         } else {

@@ -8,6 +8,7 @@ use std::mem;
 use automerge::{Automerge, Change, ObjId, ObjType, Prop, ReadDoc, Value as Held};
 
 use super::{
+    index::IndexGuard,
     read,
     sequence::{self, Element},
     touched::Touched,
@@ -26,6 +27,7 @@ pub(in crate::document::automerge) struct Observer {
     watched: Vec<(ObjId, Before)>,
     edits: Vec<Edit>,
     is_lost: bool,
+    index: IndexGuard,
 }
 
 /// The touched places of one object, as they were.
@@ -44,6 +46,12 @@ pub(super) struct Winner {
 }
 
 impl Observer {
+    pub(super) fn new(history: &mut History) -> Self {
+        let mut this = Self::default();
+        this.index.check(history);
+        this
+    }
+
     /// `changes` are in the ledger, and not yet in the document.
     pub(in crate::document::automerge) fn look_before(
         &mut self,
@@ -57,7 +65,8 @@ impl Observer {
 
     /// An object that shows only now is part of a whole value in an edit further up. The others
     /// come outermost first, because their paths are those of the document as it is now.
-    pub(in crate::document::automerge) fn look_after(&mut self, history: &History) {
+    pub(in crate::document::automerge) fn look_after(&mut self, history: &mut History) {
+        self.index.check(history);
         let mut visible: Vec<_> = mem::take(&mut self.watched)
             .into_iter()
             .filter_map(|(id, before)| Some((path_of(&history.document, &id)?, id, before)))
@@ -74,8 +83,7 @@ impl Observer {
     }
 
     pub(super) fn take_edits(&mut self) -> Option<Vec<Edit>> {
-        let Self { edits, is_lost, .. } = mem::take(self);
-        (!is_lost).then_some(edits)
+        Some(mem::take(&mut self.edits)).filter(|_| !mem::take(&mut self.is_lost))
     }
 }
 
@@ -95,7 +103,7 @@ impl Before {
         if kind == ObjType::List {
             return Some(Self::List(touched, elements));
         }
-        let whole = touched.is_marked.then(|| read::object(document, id, kind));
+        let whole = touched.is_marked.then(|| read::object(history, id, kind));
         Some(Self::Text(touched, elements, whole))
     }
 
@@ -108,18 +116,18 @@ impl Before {
             Self::Map(winners) => winners
                 .into_iter()
                 .filter_map(|(key, old)| match (old, Winner::at(document, id, &key)) {
-                    (old, Some(new)) => new.replacing(old.as_ref(), document, Step::Key(key)),
+                    (old, Some(new)) => new.replacing(old.as_ref(), history, Step::Key(key)),
                     (old, None) => old.map(|_| Op::Remove(key)),
                 })
                 .collect(),
             Self::List(touched, old) => {
-                sequence::list_edits(document, &old, &locate(ObjType::List, &touched))
+                sequence::list_edits(history, &old, &locate(ObjType::List, &touched))
             }
             Self::Text(touched, old, whole) => {
                 let mut ops =
                     sequence::text_edits(document, id, &old, &locate(ObjType::Text, &touched));
                 if let Some(mut spliced) = whole {
-                    let now = read::object(document, id, ObjType::Text);
+                    let now = read::object(history, id, ObjType::Text);
                     if ops.iter().any(|op| spliced.apply(&[], op).is_err()) {
                         return vec![Op::Is(now)];
                     }
@@ -140,19 +148,19 @@ impl Winner {
         document.get(object, prop).ok()?.map(Self::new)
     }
 
-    pub(super) fn read(&self, document: &Automerge) -> Value {
-        read::value(document, &self.held, &self.id)
+    pub(super) fn read(&self, history: &History) -> Value {
+        read::value(history, &self.held, &self.id)
     }
 
     /// The edit that makes it show at `step` in place of `old`.
     pub(super) fn replacing(
         &self,
         old: Option<&Self>,
-        document: &Automerge,
+        history: &History,
         step: Step,
     ) -> Option<Op> {
         let Some(old) = old.filter(|old| old.id == self.id) else {
-            return Some(Op::Set(step, self.read(document)));
+            return Some(Op::Set(step, self.read(history)));
         };
         let count = |it: &Self| it.held.is_counter().then(|| it.held.to_i64()).flatten();
         let added = count(self)?.wrapping_sub(count(old)?);

@@ -3,30 +3,34 @@
 use automerge::{ObjId, ObjType, ReadDoc, ScalarValue, Value as Held};
 use bytes::Bytes;
 
-use super::marks::Runs;
-use crate::content::{PLACEHOLDER, Text, Value};
+use super::{marks::Runs, sequence};
+use crate::{
+    content::{PLACEHOLDER, Text, Value},
+    document::automerge::history::History,
+};
 
 /// A value, with all that is in it. `id` is that of the operation which put it there.
-pub(super) fn value(document: &impl ReadDoc, held: &Held<'_>, id: &ObjId) -> Value {
+pub(super) fn value(history: &History, held: &Held<'_>, id: &ObjId) -> Value {
     match held {
-        Held::Object(kind) => object(document, id, *kind),
+        Held::Object(kind) => object(history, id, *kind),
         Held::Scalar(held) => scalar(held),
     }
 }
 
-pub(super) fn object(document: &impl ReadDoc, id: &ObjId, kind: ObjType) -> Value {
+pub(super) fn object(history: &History, id: &ObjId, kind: ObjType) -> Value {
+    let document = &history.document;
     match kind {
         ObjType::Map => Value::Map(
             document
                 .map_range(id, ..)
                 .map(|it| (it.id(), it))
-                .map(|(id, it)| (it.key.into_owned(), value(document, &it.value.into(), &id)))
+                .map(|(id, it)| (it.key.into_owned(), value(history, &it.value.into(), &id)))
                 .collect(),
         ),
         ObjType::List => {
-            Value::List(document.values(id).map(|(it, id)| value(document, &it, &id)).collect())
+            Value::List(document.values(id).map(|(it, id)| value(history, &it, &id)).collect())
         }
-        ObjType::Text => Value::Text(text(document, id)),
+        ObjType::Text => Value::Text(text(history, id)),
         ObjType::Table => Value::Foreign("table"),
     }
 }
@@ -65,16 +69,13 @@ pub(super) fn width(characters: &str) -> usize {
     characters.encode_utf16().count()
 }
 
-fn text(document: &impl ReadDoc, id: &ObjId) -> Text {
-    let (string, mut text) = (document.text(id).unwrap_or_default(), Text::default());
-    Runs::of(document, id, 0..usize::MAX).push(&mut text, 0, &string);
-
+fn text(history: &History, id: &ObjId) -> Text {
+    let (string, mut text) = (history.document.text(id).unwrap_or_default(), Text::default());
+    Runs::of(&history.document, id, 0..usize::MAX).push(&mut text, 0, &string);
     // A user may also have typed the placeholder's own character.
-    let mut index = 0;
-    text.embedded = string.split_inclusive(PLACEHOLDER).find_map(|part| {
-        index += width(part);
-        part.strip_suffix(PLACEHOLDER)?;
-        embedded(&document.get(id, index - 1).ok()??.0)
-    });
+    if string.contains(PLACEHOLDER) {
+        let mut elements = sequence::elements(history, id, ObjType::Text);
+        text.embedded = elements.find_map(|element| embedded(&element.winner.held));
+    }
     text
 }

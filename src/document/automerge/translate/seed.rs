@@ -2,8 +2,8 @@
 //!
 //! Of two values under one key, that of the greater counter wins, and then that of the greater
 //! actor. So each seed is operation 1 of a change without dependencies, by an actor of its own
-//! whose id starts with zeros. The id follows from the name and the kind, so a seed is the same
-//! change whenever it is made, and one that a client has deleted stays deleted.
+//! whose id starts with zeros. The rest of the id follows from what the change holds, so that no id
+//! is used for two different changes, not even after the store is lost.
 
 use std::collections::BTreeMap;
 
@@ -30,11 +30,10 @@ pub(super) fn changes(history: &History, roots: &[(&str, Kind)]) -> Result<Vec<B
             Kind::Counter => ("counter", None),
             Kind::Foreign(_) => continue,
         };
-        let mut author = author(&format!("{label} {name}"));
-        let is_taken = matches!(history.document.get(ROOT, name), Ok(Some(_)));
-        if is_taken || history.ledger.index_of(author.get_actor()).is_some() {
+        if matches!(history.document.get(ROOT, name), Ok(Some(_))) {
             continue;
         }
+        let mut author = author(history, &format!("{label} {name}"));
         match object {
             Some(object) => author.put_object(ROOT, name, object).map(drop),
             None => author.put(ROOT, name, ScalarValue::counter(0)),
@@ -43,7 +42,7 @@ pub(super) fn changes(history: &History, roots: &[(&str, Kind)]) -> Result<Vec<B
         seeds.push(author.save_after(&[]).into());
     }
     if seeds.is_empty() && history.ledger.is_empty() {
-        let mut author = author("nothing");
+        let mut author = author(history, "nothing");
         author.empty_change(Default::default());
         seeds.push(author.save_after(&[]).into());
     }
@@ -54,7 +53,12 @@ pub(super) fn is_seed(change: &Change) -> bool {
     change.deps().is_empty() && change.actor_id().to_bytes().starts_with(&ZEROS)
 }
 
-fn author(purpose: &str) -> AutoCommit {
-    let actor = [&ZEROS, &Sha256::digest(purpose)[..8]].concat();
-    AutoCommit::new().with_actor(ActorId::from(actor))
+/// A key that a client has deleted is seeded again by the next actor in line.
+fn author(history: &History, purpose: &str) -> AutoCommit {
+    let actor = |round: u64| {
+        let hash = Sha256::new().chain_update(round.to_be_bytes()).chain_update(purpose).finalize();
+        ActorId::from([&ZEROS, &hash[..8]].concat())
+    };
+    let unused = (0..).map(actor).find(|actor| history.ledger.index_of(actor).is_none());
+    AutoCommit::new().with_actor(unused.expect("a document has fewer actors than there are rounds"))
 }

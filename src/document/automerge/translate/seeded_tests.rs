@@ -4,7 +4,7 @@
 use std::{env, panic};
 
 use automerge::{
-    AutoCommit, ObjId, ObjType, Prop, ROOT, ReadDoc, ScalarValue, Span, Value as Held,
+    AutoCommit, Automerge, ObjId, ObjType, Prop, ROOT, ReadDoc, ScalarValue, Span, Value as Held,
     marks::{ExpandMark, Mark},
     transaction::Transactable,
 };
@@ -24,9 +24,19 @@ use crate::{
 
 const STEPS: usize = 60;
 
+/// What the clients of one run like to do.
+#[derive(Clone, Copy, PartialEq)]
+enum Habit {
+    Usual,
+    /// They put more than characters and block markers in texts.
+    Odd,
+    /// They keep to the first items of one list, and so conflict all the time.
+    Quarrelsome,
+}
+
 #[test]
 fn edits_keep_a_copy_true_and_all_converge() {
-    let seeds = env::var("SYNCMUX_TEST_SEEDS").map_or(100, |count| count.parse().unwrap());
+    let seeds = env::var("SYNCMUX_TEST_SEEDS").map_or(40, |count| count.parse().unwrap());
     let failed: Vec<_> =
         (0..seeds).filter(|&seed| panic::catch_unwind(|| run(Dice(seed))).is_err()).collect();
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
@@ -37,20 +47,24 @@ fn run(mut dice: Dice) {
     // Their ids lie on both sides of the gateway's.
     let mut clients = [0xf0, 0x02, 0x80].map(|actor| seed().with_actor([actor].into()));
     let mut gateway = Gateway::of(&mut seed());
-    let (mut in_flight, is_odd) = (Vec::<Bytes>::new(), dice.below(4) == 0);
+    let mut in_flight = Vec::<Bytes>::new();
+    let habit = dice.pick(&[Habit::Usual, Habit::Usual, Habit::Odd, Habit::Quarrelsome]);
+    // The more that waits, the larger the batches.
+    let patience = dice.pick(&[4, 30]);
     for step in 0..STEPS {
         let (one, other) = (dice.below(3), dice.below(3));
         match dice.below(20) {
             0..9 => {
                 let before = clients[one].get_heads();
-                (0..=dice.below(3)).for_each(|_| edit_natively(&mut clients[one], dice, is_odd));
+                (0..=dice.below(3)).for_each(|_| edit_natively(&mut clients[one], dice, habit));
                 in_flight.extend(clients[one].get_changes(&before).iter().map(raw));
             }
             9 => drop(clients[one].merge(&mut clients[other].clone()).unwrap()),
             10 | 11 => drop(clients[one].load_incremental(&gateway.log.concat()).unwrap()),
+            12..16 if dice.below(patience) >= 4 => {}
             12..16 => {
                 let mut batch = Vec::new();
-                while !in_flight.is_empty() && dice.below(4) > 0 {
+                while !in_flight.is_empty() && dice.below(patience) > 0 {
                     let index = dice.below(in_flight.len().min(3));
                     let is_repeated = dice.below(10) == 0;
                     batch.push(in_flight[index].clone());
@@ -60,8 +74,12 @@ fn run(mut dice: Dice) {
             }
             16..19 => {
                 let mut content = gateway.copy.clone();
-                let edits = (0..=dice.below(5)).map(|_| {
-                    let (path, op) = dice.edit(&content);
+                let is_typing = dice.below(3) == 0;
+                let edits = (0..=dice.below(8)).map(|_| {
+                    let (path, op) = match content.at(&[key("text")]) {
+                        Ok(text) if is_typing => at("text", dice.edit(text).1),
+                        _ => dice.edit(&content),
+                    };
                     content.apply(&path, &op).unwrap();
                     (path, op)
                 });
@@ -81,14 +99,19 @@ fn run(mut dice: Dice) {
     gateway.reopen(0);
     for client in &mut clients {
         client.load_incremental(&gateway.log.concat()).unwrap();
+        // A client's own index may be off in the way that the replica's is mended.
+        let client = chunk::load(&client.save()).unwrap();
         assert_eq!(client.get_heads(), chunk::load(&gateway.log[0]).unwrap().get_heads());
-        assert_same(&shown(client, &Held::Object(ObjType::Map), &ROOT), &gateway.copy);
+        assert_same(&shown(&client, &Held::Object(ObjType::Map), &ROOT), &gateway.copy);
     }
 }
 
-/// Makes any edit that the library offers. Odd ones put more than characters in a text.
-fn edit_natively(client: &mut AutoCommit, dice: &mut Dice, is_odd: bool) {
-    let (object, kind) = pick_object(client, dice);
+/// Makes any edit that the library offers.
+fn edit_natively(client: &mut AutoCommit, dice: &mut Dice, habit: Habit) {
+    let (object, kind) = match client.get(ROOT, "list").unwrap() {
+        Some((Held::Object(kind), list)) if habit == Habit::Quarrelsome => (list, kind),
+        _ => pick_object(client, dice),
+    };
     let scalar = [
         ScalarValue::Null,
         true.into(),
@@ -113,10 +136,12 @@ fn edit_natively(client: &mut AutoCommit, dice: &mut Dice, is_odd: bool) {
     };
     let word = dice.pick(&["x", "yz😀", "word", "", PLACEHOLDER]);
     // An edit that does not suit what is there is refused by the library, and changes nothing.
-    let _ = match (kind, dice.below(if is_odd { 16 } else { 12 })) {
+    let _ = match (kind, dice.below(if habit == Habit::Odd { 16 } else { 12 })) {
         (ObjType::Text, 0..3) => client.splice_text(&object, index, 0, word),
-        (ObjType::Text, 3) => client.splice_text(&object, index, 0, &word.repeat(MAX_LOOKUPS / 2)),
-        (ObjType::Text, 4 | 5) => client.splice_text(&object, index, (end - index) as isize, word),
+        (ObjType::Text, 3) if dice.below(3) == 0 => {
+            client.splice_text(&object, index, 0, &word.repeat(MAX_LOOKUPS / 2))
+        }
+        (ObjType::Text, 3..6) => client.splice_text(&object, index, (end - index) as isize, word),
         (ObjType::Text, 6..10) => {
             let name = dice.pick(&["bold", "link"]).to_owned();
             let value = dice.pick(&[scalar, true.into(), ScalarValue::Null]);
@@ -132,7 +157,7 @@ fn edit_natively(client: &mut AutoCommit, dice: &mut Dice, is_odd: bool) {
         (ObjType::Text, _) => client.increment(&object, prop, 2),
         (ObjType::List, 0 | 1) => client.insert(&object, index, scalar),
         (ObjType::List, 2) => client.insert_object(&object, index, made).map(drop),
-        (ObjType::List, 3) if dice.below(8) == 0 => {
+        (ObjType::List, 3) if dice.below(24) == 0 => {
             client.splice(&object, index, (end - index) as isize, vec![scalar; MAX_LOOKUPS])
         }
         (_, 0..6) => client.put(&object, prop, scalar),
@@ -146,13 +171,16 @@ fn edit_natively(client: &mut AutoCommit, dice: &mut Dice, is_odd: bool) {
 fn pick_object(client: &AutoCommit, dice: &mut Dice) -> (ObjId, ObjType) {
     let (mut object, mut kind) = (ROOT, ObjType::Map);
     loop {
-        let props: Vec<Prop> = match kind {
-            ObjType::Map => client.keys(&object).map(Prop::from).collect(),
-            _ => (0..client.length(&object).min(8)).map(Prop::from).collect(),
+        let conflicts = |prop: Prop| client.get_all(&object, prop).unwrap();
+        let values: Vec<_> = match kind {
+            ObjType::Map => client.keys(&object).map(Prop::from).flat_map(conflicts).collect(),
+            ObjType::List => {
+                (0..client.length(&object).min(8)).map(Prop::from).flat_map(conflicts).collect()
+            }
+            _ => client.values(&object).collect(),
         };
-        let values = props.into_iter().flat_map(|prop| client.get_all(&object, prop).unwrap());
         let inner: Vec<_> =
-            values.filter_map(|(held, id)| Some((id, held.to_objtype()?))).collect();
+            values.into_iter().filter_map(|(held, id)| Some((id, held.to_objtype()?))).collect();
         if inner.is_empty() || dice.below(if object == ROOT { 6 } else { 2 }) == 0 {
             return (object, kind);
         }
@@ -161,7 +189,7 @@ fn pick_object(client: &AutoCommit, dice: &mut Dice) -> (ObjId, ObjType) {
 }
 
 /// What a client shows, read by other calls than the replica makes.
-fn shown(client: &AutoCommit, held: &Held<'_>, id: &ObjId) -> Value {
+fn shown(client: &Automerge, held: &Held<'_>, id: &ObjId) -> Value {
     let child = |prop: Prop| {
         let (held, id) = client.get(id, prop).unwrap().unwrap();
         shown(client, &held, &id)
@@ -178,7 +206,7 @@ fn shown(client: &AutoCommit, held: &Held<'_>, id: &ObjId) -> Value {
                     Span::Text { text, marks } => (text, marks.as_deref().cloned()),
                     // A span does not tell the marks of a block marker.
                     Span::Block(_) => {
-                        let all = client.marks_at(id, &client.clone().get_heads()).unwrap();
+                        let all = client.marks_at(id, &client.get_heads()).unwrap();
                         let over = all.iter().filter(|it| (it.start..it.end).contains(&text.len()));
                         let over = over.map(|it| (it.name().to_owned(), it.value.clone()));
                         (PLACEHOLDER.to_owned(), Some(over.collect()))

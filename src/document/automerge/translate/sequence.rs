@@ -2,6 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
+    hash::Hash,
     ops::Range,
 };
 
@@ -15,12 +16,12 @@ use super::{
 };
 use crate::{
     content::{Op, Step, Text},
-    document::automerge::{history::History, operations::Id},
+    document::automerge::{history::History, ledger::Ledger, operations::Id},
 };
 
 /// To look up one element, the library may have to scan the ids of all. Past this many, one walk
 /// of the sequence is cheaper.
-pub(super) const MAX_LOOKUPS: usize = 64;
+pub(super) const MAX_LOOKUPS: usize = 256;
 
 /// An element that is not deleted.
 pub(super) struct Element {
@@ -28,7 +29,7 @@ pub(super) struct Element {
     index: usize,
     /// One in a list, and UTF-16 units in a text. It is never zero.
     width: usize,
-    winner: Winner,
+    pub(super) winner: Winner,
 }
 
 /// Elements that come and go at one place.
@@ -36,6 +37,27 @@ struct Hunk<'a> {
     /// What goes, once the earlier hunks have been applied.
     gone: Range<usize>,
     come: Vec<&'a Element>,
+}
+
+impl Element {
+    /// `None` for the edge of a mark, and for an empty string in a text.
+    fn new(ledger: &Ledger, kind: ObjType, index: usize, winner: Winner) -> Option<Self> {
+        let id = ledger.outline().element_of(outline_id(&winner.id, ledger)?)?;
+        let is_text = kind == ObjType::Text;
+        let width = if is_text { read::width(read::characters(&winner.held)) } else { 1 };
+        (width > 0).then_some(Self { id, index, width, winner })
+    }
+}
+
+pub(super) fn elements<'a>(
+    History { document, ledger, .. }: &'a History,
+    sequence: &'a ObjId,
+    kind: ObjType,
+) -> impl Iterator<Item = Element> + 'a {
+    let mut index = 0;
+    document.values(sequence).filter_map(move |found| {
+        Element::new(ledger, kind, index, Winner::new(found)).inspect(|it| index += it.width)
+    })
 }
 
 /// Those of `wanted` that show, in order.
@@ -46,26 +68,17 @@ pub(super) fn locate(
     wanted: &[&HashSet<Id>],
 ) -> Vec<Element> {
     let History { document, ledger, .. } = history;
-    let element = |index, winner: Winner| {
-        let id = ledger.outline().element_of(outline_id(&winner.id, ledger)?)?;
-        let is_text = kind == ObjType::Text;
-        let width = if is_text { read::width(read::characters(&winner.held)) } else { 1 };
-        (width > 0).then_some(Element { id, index, width, winner })
-    };
-
-    // A lookup does not find a counter in a text once it is incremented.
+    // A lookup in a text panics at a counter that has been incremented.
     let count: usize = wanted.iter().map(|ids| ids.len()).sum();
-    if count > MAX_LOOKUPS || (count > 0 && ledger.outline().counts_in_text) {
-        let mut index = 0;
-        let all = document.values(sequence).filter_map(|found| {
-            element(index, Winner::new(found)).inspect(|element| index += element.width)
-        });
-        return all.filter(|element| wanted.iter().any(|ids| ids.contains(&element.id))).collect();
+    if count > MAX_LOOKUPS || (count > 0 && ledger.outline().increments.are_in_text) {
+        let is_wanted = |element: &Element| wanted.iter().any(|ids| ids.contains(&element.id));
+        return elements(history, sequence, kind).filter(is_wanted).collect();
     }
 
     let look_up = |&id: &Id| {
         let index = index_of(document, sequence, &library_id(id, ledger))?;
-        element(index, Winner::at(document, sequence, index)?).filter(|found| found.id == id)
+        let winner = Winner::at(document, sequence, index)?;
+        Element::new(ledger, kind, index, winner).filter(|found| found.id == id)
     };
     let mut found: Vec<_> = wanted.iter().copied().flatten().filter_map(look_up).collect();
     found.sort_by_key(|element| element.index);
@@ -79,16 +92,16 @@ pub(super) fn index_of(document: &impl ReadDoc, sequence: &ObjId, id: &ObjId) ->
     document.get_cursor_position(sequence, &cursor, None).ok()
 }
 
-pub(super) fn list_edits(document: &Automerge, old: &[Element], new: &[Element]) -> Vec<Op> {
+pub(super) fn list_edits(history: &History, old: &[Element], new: &[Element]) -> Vec<Op> {
     let mut ops = Vec::new();
     for Hunk { gone, come } in hunks(old, new, |element| element.id) {
-        let items: Vec<_> = come.iter().map(|element| element.winner.read(document)).collect();
+        let items: Vec<_> = come.iter().map(|element| element.winner.read(history)).collect();
         ops.extend((!gone.is_empty()).then(|| Op::Delete(gone.clone())));
         ops.extend((!items.is_empty()).then_some(Op::Insert(gone.start, items)));
     }
     let winners: HashMap<_, _> = old.iter().map(|element| (element.id, &element.winner)).collect();
     ops.extend(new.iter().filter_map(|Element { id, index, winner, .. }| {
-        winner.replacing(Some(winners.get(id)?), document, Step::Index(*index))
+        winner.replacing(Some(winners.get(id)?), history, Step::Index(*index))
     }));
     ops
 }
@@ -116,7 +129,7 @@ pub(super) fn text_edits(
 
 /// From left to right. Elements never move, so one that goes and one that comes are at the same
 /// place if as much stays before each.
-fn hunks<'a, K: Eq + std::hash::Hash>(
+fn hunks<'a, K: Eq + Hash>(
     old: &'a [Element],
     new: &'a [Element],
     identity: impl Fn(&'a Element) -> K,

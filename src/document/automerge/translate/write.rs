@@ -52,15 +52,20 @@ impl<'a, 'e> Writer<'a, 'e> {
         Ok((hash, Applied { updates: Vec::new(), is_astray, repairs: writer.repairs }))
     }
 
+    /// Whether a sequence is at least so long. The library would count a list by walking it.
+    pub(super) fn reaches(&self, sequence: &ObjId, length: usize) -> bool {
+        length == 0 || matches!(self.transaction.get(sequence, length - 1), Ok(Some(_)))
+    }
+
     fn edit(&mut self, edit: &'e Edit) -> Result<(), Fault> {
         let (id, kind) = self.container(edit).ok_or(Fault::Misfit)?;
-        // The library counts a list by walking it, but finds an item by its index.
-        let has = |index: usize| matches!(self.transaction.get(&id, index), Ok(Some(_)));
-        let reaches = |length: usize| length.checked_sub(1).is_none_or(has);
+        let reaches = |length| self.reaches(&id, length);
         match (kind, &edit.op) {
             (ObjType::Map, Op::Set(Step::Key(key), value)) => self.set(&id, key.into(), value)?,
             (ObjType::Map, Op::Remove(key)) => self.transaction.delete(&id, key)?,
-            (ObjType::List, Op::Set(Step::Index(index), value)) if has(*index) => {
+            (ObjType::List, Op::Set(Step::Index(index), value))
+                if reaches(index.saturating_add(1)) =>
+            {
                 self.set(&id, (*index).into(), value)?;
             }
             (ObjType::List, Op::Insert(index, items)) if reaches(*index) => {

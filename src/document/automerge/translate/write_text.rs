@@ -17,11 +17,15 @@ use super::{
 };
 use crate::content::{Marks, Text, Value};
 
+/// A splice moves the pieces after it along. Past this many, it is cheaper to settle them.
+const MAX_MOVED_PIECES: usize = 1000;
+
 /// New characters that still have the marks of their neighbours. The library tells those only for
-/// a whole text, so it is asked once for a row of splices that goes from left to right.
+/// a whole text, so it is asked once for a row of splices.
 #[derive(Default)]
 pub(super) struct Inserted<'e> {
     text: Option<ObjId>,
+    /// Each with its index, in order.
     pieces: Vec<(usize, &'e Text)>,
 }
 
@@ -40,15 +44,12 @@ impl<'e> Writer<'_, 'e> {
         insert: &'e Text,
     ) -> Result<(), Fault> {
         self.make_boundaries(text, range, !range.is_empty() || insert.len() > 0)?;
-        let Inserted { text: last_text, pieces } = &self.inserted;
-        let is_behind = pieces.last().is_some_and(|(at, piece)| range.start < at + piece.len());
-        if is_behind || last_text.as_ref() != Some(text) {
+        if !self.inserted.can_follow(text, range) {
             self.settle_marks()?;
-            self.inserted.text = Some(text.clone());
         }
         let (start, deleted) = (range.start, range.len() as isize);
         self.transaction.splice_text(text, start, deleted, &insert.to_string())?;
-        self.inserted.pieces.extend((insert.len() > 0).then_some((start, insert)));
+        self.inserted.follow(text, range, insert);
         Ok(())
     }
 
@@ -92,13 +93,12 @@ impl<'e> Writer<'_, 'e> {
         range: &Range<usize>,
         is_needed: bool,
     ) -> Result<(), Fault> {
-        let length = self.transaction.length(text);
-        if range.start > range.end || range.end > length {
+        if range.start > range.end {
             return Err(Fault::Misfit);
         }
         let mut cuts = Vec::new();
-        for index in BTreeSet::from([range.start, range.end]).range(..length) {
-            cuts.extend(self.cut_at(text, *index)?);
+        for index in BTreeSet::from([range.start, range.end]) {
+            cuts.extend(self.cut_at(text, index)?);
         }
         cuts.dedup();
         if cuts.is_empty() || !is_needed {
@@ -118,7 +118,9 @@ impl<'e> Writer<'_, 'e> {
     }
 
     fn cut_at(&self, text: &ObjId, index: usize) -> Result<Option<Cut>, Fault> {
-        let (held, id) = self.transaction.get(text, index)?.ok_or(Fault::Misfit)?;
+        let Some((held, id)) = self.transaction.get(text, index)? else {
+            return if self.reaches(text, index) { Ok(None) } else { Err(Fault::Misfit) };
+        };
         let characters = read::characters(&held);
         if read::width(characters) == 1 {
             return Ok(None);
@@ -182,5 +184,30 @@ impl<'e> Writer<'_, 'e> {
         let expansion = marks::expansion(name, &value);
         let mark = Mark::new(name.to_owned(), value, range.start, range.end);
         self.transaction.mark(text, mark, expansion)
+    }
+}
+
+impl<'e> Inserted<'e> {
+    /// Whether a splice leaves every piece whole.
+    fn can_follow(&self, text: &ObjId, range: &Range<usize>) -> bool {
+        let later = &self.pieces[self.count_before(range.start)..];
+        self.text.as_ref() == Some(text)
+            && later.len() <= MAX_MOVED_PIECES
+            && later.first().is_none_or(|&(index, _)| index >= range.end)
+    }
+
+    fn follow(&mut self, text: &ObjId, range: &Range<usize>, insert: &'e Text) {
+        self.text.get_or_insert_with(|| text.clone());
+        let place = self.count_before(range.start);
+        for (index, _) in &mut self.pieces[place..] {
+            *index = *index - range.len() + insert.len();
+        }
+        if insert.len() > 0 {
+            self.pieces.insert(place, (range.start, insert));
+        }
+    }
+
+    fn count_before(&self, end: usize) -> usize {
+        self.pieces.partition_point(|(index, piece)| index + piece.len() <= end)
     }
 }
