@@ -87,6 +87,14 @@ impl Account {
     }
 }
 
+#[cfg(test)]
+impl Credit {
+    /// For a letter that no connection has sent.
+    pub(crate) fn free(outbox: &Arc<Outbox>) -> Self {
+        Account::new(Arc::clone(outbox)).charge_bytes(0)
+    }
+}
+
 impl Drop for Credit {
     fn drop(&mut self) {
         let account = &self.account;

@@ -22,6 +22,13 @@ pub(crate) fn diff(old: &Value, new: &Value) -> Vec<(Path, Op)> {
     differ.edits
 }
 
+/// Likewise for one key of the map `old`, which need not have it yet.
+pub(crate) fn diff_key(old: &Value, key: &str, new: &Value) -> Vec<(Path, Op)> {
+    let (mut differ, step) = (Differ::default(), [Step::Key(key.to_owned())]);
+    differ.child(step[0].clone(), old.at(&step).ok(), new);
+    differ.edits
+}
+
 #[derive(Default)]
 struct Differ {
     path: Path,

@@ -1,8 +1,11 @@
 //! One edit to one container.
 
-use std::ops::Range;
+use std::{mem, ops::Range};
 
-use super::{Text, Value};
+use super::{
+    Text, Value,
+    text::{FOREIGN_MARK, is_foreign_mark},
+};
 
 /// The way from a root down to a container.
 pub(crate) type Path = Vec<Step>;
@@ -39,6 +42,41 @@ pub(crate) enum Op {
 pub(crate) struct Misfit;
 
 impl Op {
+    /// The key of the outermost map that it is under, when it is made at `path`.
+    pub(crate) fn top_key<'a>(&'a self, path: &'a [Step]) -> Option<&'a str> {
+        match (path.first(), self) {
+            (Some(Step::Key(key)), _)
+            | (None, Self::Set(Step::Key(key), _) | Self::Add(Step::Key(key), _))
+            | (None, Self::Remove(key)) => Some(key),
+            _ => None,
+        }
+    }
+
+    /// See [`Value::domesticate`]. To set a key to something foreign is to remove it.
+    pub(crate) fn domesticate(
+        &mut self,
+        path: &mut Path,
+        found: &mut impl FnMut(&Path, &'static str),
+    ) {
+        match self {
+            Self::Set(Step::Key(key), value @ Value::Foreign(_)) => {
+                value.domesticate_at(Step::Key(key.clone()), path, found);
+                *self = Self::Remove(mem::take(key));
+            }
+            Self::Set(step, value) => value.domesticate_at(step.clone(), path, found),
+            Self::Insert(start, items) => (*start..)
+                .zip(items)
+                .for_each(|(index, item)| item.domesticate_at(Step::Index(index), path, found)),
+            Self::Splice(_, text) => text.domesticate(|what| found(path, what)),
+            Self::Mark(_, _, value) if value.as_ref().is_some_and(is_foreign_mark) => {
+                *value = None;
+                found(path, FOREIGN_MARK);
+            }
+            Self::Is(value) => value.domesticate(path, found),
+            _ => {}
+        }
+    }
+
     /// See [`Value::weight`].
     pub(crate) fn weight(&self) -> usize {
         match self {

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-pub(crate) use diff::diff;
+pub(crate) use diff::{diff, diff_key};
 pub(crate) use edit::{Misfit, Op, Path, Step};
 pub(crate) use text::{Marks, PLACEHOLDER, Text};
 
@@ -37,6 +37,11 @@ pub(crate) enum Value {
 }
 
 impl Value {
+    /// An integer, if the number is one.
+    pub(crate) fn number(number: f64) -> Self {
+        whole(number).map_or(Self::Float(number), Self::Int)
+    }
+
     /// Wraps a text, list or map. A scalar is plain as it is.
     pub(crate) fn plain(self) -> Self {
         if self.is_container() { Self::Plain(Box::new(self)) } else { self }
@@ -85,17 +90,13 @@ impl Value {
         path: &mut Path,
         found: &mut impl FnMut(&Path, &'static str),
     ) {
-        let mut visit = |step, value: &mut Self| {
-            path.push(step);
-            value.domesticate(path, found);
-            path.pop();
-        };
+        let mut visit = |step, value: &mut Self| value.domesticate_at(step, path, found);
         match self {
             Self::Foreign(what) => {
                 found(path, what);
                 *self = Self::Null;
             }
-            Self::Text(text) => text.embedded.take().into_iter().for_each(|what| found(path, what)),
+            Self::Text(text) => text.domesticate(|what| found(path, what)),
             Self::List(items) => {
                 (0..).zip(items).for_each(|(index, item)| visit(Step::Index(index), item))
             }
@@ -143,6 +144,17 @@ impl Value {
         }
     }
 
+    fn domesticate_at(
+        &mut self,
+        step: Step,
+        path: &mut Path,
+        found: &mut impl FnMut(&Path, &'static str),
+    ) {
+        path.push(step);
+        self.domesticate(path, found);
+        path.pop();
+    }
+
     fn same_as(&self, other: &Self, with_marks: bool) -> bool {
         match (self, other) {
             (Self::Plain(a), b) | (b, Self::Plain(a)) => a.same_as(b, false),
@@ -166,5 +178,6 @@ impl Value {
 
 /// The integer that a float is exactly, if there is one.
 fn whole(float: f64) -> Option<i64> {
-    (float.fract() == 0.0 && float.abs() < i64::MAX as f64).then_some(float as i64)
+    (float.fract() == 0.0 && (i64::MIN as f64..i64::MAX as f64).contains(&float))
+        .then_some(float as i64)
 }

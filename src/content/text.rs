@@ -7,6 +7,8 @@ use super::{Misfit, Value};
 /// Stands in the text for an embed or a block marker, so that positions agree everywhere.
 pub(crate) const PLACEHOLDER: &str = "\u{fffc}";
 
+pub(super) const FOREIGN_MARK: &str = "a mark that is not a finite number";
+
 /// The marks on a character. Their values are plain, and never null.
 pub(crate) type Marks = BTreeMap<String, Value>;
 
@@ -50,6 +52,17 @@ impl Text {
             left = units.iter().filter(|&&unit| is_second_half(unit)).count();
         }
         Ok(end + usize::from(self.units.get(end).is_some_and(|&unit| is_second_half(unit))))
+    }
+
+    /// Takes out all that is foreign, and tells `found` what it was.
+    pub(super) fn domesticate(&mut self, mut found: impl FnMut(&'static str)) {
+        self.embedded.take().into_iter().for_each(&mut found);
+        let runs = self.runs.iter_mut().map(|(_, marks)| marks);
+        for marks in runs.filter(|marks| marks.values().any(is_foreign_mark)) {
+            Arc::make_mut(marks).retain(|_, value| !is_foreign_mark(value));
+            found(FOREIGN_MARK);
+        }
+        self.join_runs();
     }
 
     pub(super) fn units(&self) -> &[u16] {
@@ -158,15 +171,23 @@ impl fmt::Debug for Text {
     }
 }
 
-/// Automerge marks hold only scalars, so there an object is the string of its JSON.
+/// Yjs holds a mark as JSON, and Automerge holds an object as the string of its JSON.
 pub(super) fn same_mark(a: &Value, b: &Value) -> bool {
-    let spells = |text: &Value, json: &Value| match (text.bare(), json.bare()) {
+    let spells = |spelling: &Value, json: &Value| match (spelling.bare(), json.bare()) {
         (Value::Text(text), Value::List(_) | Value::Map(_)) => {
-            serde_json::to_string(&json.to_json()).is_ok_and(|json| json == text.to_string())
+            json.to_json().to_string() == text.to_string()
+        }
+        (Value::Bytes(_) | Value::List(_) | Value::Map(_), Value::List(_) | Value::Map(_)) => {
+            spelling.to_json() == json.to_json()
         }
         _ => false,
     };
     a.same(b) || spells(a, b) || spells(b, a)
+}
+
+/// JSON has no such number, and in its place null would take the mark off.
+pub(super) fn is_foreign_mark(value: &Value) -> bool {
+    matches!(value, Value::Float(float) if !float.is_finite())
 }
 
 fn same_marks(a: &Marks, b: &Marks) -> bool {

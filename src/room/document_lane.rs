@@ -87,6 +87,7 @@ impl Room {
 
     /// Tells a member what a replica at `version` lacks.
     pub(super) async fn sync(&mut self, to: &Address, kind: DocumentKind, version: &[u8]) {
+        self.rebuild_suspects().await;
         let answer = self.document(kind).map(|document| {
             work::sized(document.stored_bytes() + version.len(), || {
                 let replica = document.replica()?;

@@ -50,7 +50,7 @@ pub(super) struct Document {
     pace: Pace,
     /// What the store holds for it.
     stored_bytes: usize,
-    /// The library has panicked on it, so it must be rebuilt before it is used again.
+    /// The library or the translator has failed on it, so it must be rebuilt before it is used.
     pub(super) is_suspect: bool,
 }
 
@@ -245,6 +245,8 @@ impl Document {
     /// The replica with the pace of its imports.
     pub(super) fn importer(&mut self) -> Result<(&mut dyn Replica, &mut Pace), Refusal> {
         match &mut self.replica {
+            // It may hold updates that will never be stored.
+            Ok(_) if self.is_suspect => Err(being_rebuilt()),
             Ok(replica) => Ok((replica.as_mut(), &mut self.pace)),
             Err(why) => Err(why.clone()),
         }
@@ -253,6 +255,10 @@ impl Document {
     pub(super) fn stored_bytes(&self) -> usize {
         self.stored_bytes
     }
+}
+
+pub(super) fn being_rebuilt() -> Refusal {
+    Refusal::new(Cause::Unavailable, "the document is being rebuilt")
 }
 
 /// A replica that has panicked may do so again while it is dropped.

@@ -7,33 +7,17 @@ use syncmux_bus::{Cause, Refusal, RoomName};
 use tokio::time::{Instant, timeout_at};
 
 use super::{EventLane, Mailbox, Members, PresenceLane, Room};
-use crate::router::Router;
+use crate::{config::Bridge, router::Router};
 
 /// How long a room stays that nobody has stayed in. The sync of a drive visits thousands, once each.
 const ERRAND_IDLE_TIME: Duration = Duration::from_secs(2);
 
 pub(crate) async fn run(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Router>) {
-    let bridge = router.config.bridge(&name).cloned();
-    let started = router.started;
-    let lanes = || (PresenceLane::new(bridge.as_ref(), started), EventLane::new(bridge.is_some()));
-    let (presence, events) = lanes();
-    let resource = router.catalog.index().get(&name).cloned();
-    let mut room = Room {
-        rule: bridge.clone(),
-        resource,
-        rights_epoch: 0,
-        name,
-        router,
-        mailbox,
-        members: Members::default(),
-        documents: None,
-        presence,
-        events,
-    };
+    let mut room = Room::new(name, mailbox, router);
     // Only a fault of our own gets this far. Members must not be left waiting on a dead room.
     while AssertUnwindSafe(room.live()).catch_unwind().await.is_err() {
         let why = Refusal::new(Cause::Unavailable, "the room has restarted; rejoin");
-        (room.presence, room.events) = lanes();
+        (room.presence, room.events) = lanes(room.rule.as_ref(), &room.router);
         Box::pin(room.forget_documents(&why)).await;
         room.evict_where(|_| true, &why);
     }
@@ -44,6 +28,24 @@ pub(crate) async fn run(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Route
 }
 
 impl Room {
+    pub(super) fn new(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Router>) -> Self {
+        let rule = router.config.bridge(&name).cloned();
+        let (presence, events) = lanes(rule.as_ref(), &router);
+        let resource = router.catalog.index().get(&name).cloned();
+        Self {
+            rule,
+            resource,
+            rights_epoch: 0,
+            name,
+            router,
+            mailbox,
+            members: Members::default(),
+            documents: None,
+            presence,
+            events,
+        }
+    }
+
     async fn live(&mut self) {
         let (mut unload_at, mut had_members) = (None, false);
         loop {
@@ -88,4 +90,8 @@ impl Room {
         let has_content = self.documents.as_ref().is_some_and(|loaded| !loaded.is_blank());
         !self.router.is_stopping() && (has_content || self.presence.is_bridged())
     }
+}
+
+fn lanes(rule: Option<&Bridge>, router: &Router) -> (PresenceLane, EventLane) {
+    (PresenceLane::new(rule, router.started), EventLane::new(rule.is_some()))
 }

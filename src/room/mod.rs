@@ -1,5 +1,7 @@
 //! A room: one task that owns its members and its three lanes, and drains its queue in batches.
 
+#[cfg(test)]
+mod disk;
 mod document_lane;
 mod documents;
 mod errands;

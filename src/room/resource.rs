@@ -57,7 +57,9 @@ impl Room {
         let description = schema.describe(&self.name, &fields);
         let has_moved = description.parent != old.description.parent;
         if let Some(parent) = description.parent.as_ref().filter(|_| has_moved) {
+            // What the translator does of its own accord has only the public's rights.
             let agents = authors.iter().map(|write| write.agent);
+            let agents = agents.chain(authors.is_empty().then_some(None));
             self.router.catalog.index().admit_below(&self.name, parent, agents)?;
         }
         Ok(Some(Record {
@@ -66,7 +68,7 @@ impl Room {
             description,
             born_in: old.born_in.clone(),
             is_adrift: old.is_adrift && !has_moved,
-            destroyed: None,
+            destroyed: old.destroyed.clone(),
         }))
     }
 

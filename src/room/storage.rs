@@ -71,7 +71,6 @@ impl Room {
         if documents.get(kind).stored_bytes() + bytes > limit && documents.may_compact() {
             Box::pin(self.compact()).await;
         }
-        self.rebuild_suspects().await;
         self.bridge(kind).await
     }
 
@@ -137,7 +136,7 @@ impl Room {
         })
     }
 
-    async fn compact(&mut self) {
+    pub(super) async fn compact(&mut self) {
         self.check_translation().await;
         self.settle().await;
         let Some(documents) = &mut self.documents else { return };

@@ -2,88 +2,20 @@
 
 use std::{collections::VecDeque, future::poll_fn, task::Poll, time::Duration};
 
-use futures_util::{FutureExt, future::BoxFuture};
-use parking_lot::Mutex;
 use syncmux_bus::{
     Broadcast, Cause, Command, DocumentKind, Event, EventKind, ReceiptId, Seat, Shared,
 };
 
-use super::*;
+use super::{disk::Disk, *};
 use crate::{
-    config::{Config, Limits},
+    config::Limits,
     connection::{Outbox, Seats},
     gateway::Gateway,
-    store::{Done, Entry, Loaded, Log, Put, Store, StoreError, Table},
+    store::{Entry, StoreError},
 };
 
 const SEAT: Seat = Seat(0);
 const PATIENCE: Duration = Duration::from_secs(60);
-
-/// One room's worth of storage.
-#[derive(Clone, Default)]
-struct Disk(Arc<Mutex<DiskState>>);
-
-#[derive(Default)]
-struct DiskState {
-    stored: Vec<Entry>,
-    waiting: Vec<(Vec<Entry>, Done)>,
-}
-
-impl Store for Disk {
-    fn id(&self) -> Arc<str> {
-        "disk".into()
-    }
-
-    fn load(&self, _: &RoomName) -> BoxFuture<'static, Result<Loaded, StoreError>> {
-        let tail = self.0.lock().stored.clone();
-        std::future::ready(Ok(Loaded { snapshot: Vec::new(), tail, log: Box::new(self.clone()) }))
-            .boxed()
-    }
-
-    fn scan(&self, _: Table) -> BoxFuture<'static, Result<Vec<(Bytes, Bytes)>, StoreError>> {
-        std::future::ready(Ok(Vec::new())).boxed()
-    }
-
-    fn get(&self, _: Table, _: Vec<u8>) -> BoxFuture<'static, Result<Option<Bytes>, StoreError>> {
-        unreachable!("no room here is a resource")
-    }
-
-    fn put(&self, _: Vec<Put>) -> BoxFuture<'static, Result<(), StoreError>> {
-        unreachable!("no room here is a resource")
-    }
-
-    fn health(&self) -> Result<(), StoreError> {
-        Ok(())
-    }
-}
-
-impl Log for Disk {
-    fn append(&mut self, entries: &[Entry], _: Option<Bytes>, done: Done) {
-        self.0.lock().waiting.push((entries.to_vec(), done));
-    }
-
-    fn hurry(&self) {}
-
-    fn compact(&mut self, snapshot: &[Entry]) -> BoxFuture<'static, Result<(), StoreError>> {
-        self.0.lock().stored = snapshot.to_vec();
-        std::future::ready(Ok(())).boxed()
-    }
-}
-
-impl Disk {
-    fn finish(&self, result: Result<(), StoreError>) {
-        let mut state = self.0.lock();
-        for (entries, done) in mem::take(&mut state.waiting) {
-            state.stored.extend(entries.into_iter().filter(|_| result.is_ok()));
-            done(result.clone());
-        }
-    }
-
-    fn gateway(&self, limits: Limits) -> Arc<Gateway> {
-        let opening = Gateway::open(Config { limits, ..Config::default() }, Arc::new(self.clone()));
-        opening.now_or_never().unwrap().unwrap()
-    }
-}
 
 struct Peer {
     seats: Seats,

@@ -1,5 +1,8 @@
 //! A bridged room's translator: when it runs, and how its updates reach the disk and the members.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
@@ -8,13 +11,14 @@ use syncmux_bus::{DocumentKind, Refusal};
 use super::{
     Room,
     document_lane::{News, Outcome},
-    documents::Documents,
+    documents::{self, Documents},
     work::{self, Pace},
 };
 use crate::{
     bridge::{Link, LinkError, Side, Translator},
-    config::Crdt,
+    config::{Bridge, Crdt},
     document::MemberId,
+    router::Router,
 };
 
 #[derive(Default)]
@@ -33,64 +37,50 @@ type Output = (Vec<(DocumentKind, Bytes)>, Link);
 impl Room {
     /// Makes sure that the document of this kind has the room's content, before anyone uses it.
     pub(super) async fn bridge(&mut self, kind: DocumentKind) -> Result<(), Refusal> {
+        self.rebuild_suspects().await;
         let Some(newcomer) = Crdt::of(kind) else { return Ok(()) };
         let linked = self.link(Some(newcomer), false);
         self.rebuild_suspects().await;
         linked
     }
 
-    /// Links all replicas in use, if there are several or `even_alone`. After an error some are
+    /// Links all replicas in use, if there are several or `even_alone`. Afterwards some may be
     /// suspect.
     pub(super) fn link(&mut self, newcomer: Option<Crdt>, even_alone: bool) -> Result<(), Refusal> {
         let (Some(rule), Some(documents)) = (&self.rule, &mut self.documents) else {
             return Ok(());
         };
-        let is_followed = |crdt: &Crdt| self.members.following(crdt.kind()).next().is_some();
-        let mut in_use: BTreeSet<_> = Crdt::ALL
-            .into_iter()
-            .filter(|crdt| is_followed(crdt) || documents.is_stored(crdt.kind()))
-            .collect();
-        let is_stranger = newcomer.is_some_and(|crdt| in_use.insert(crdt));
+        let is_in_use = |crdt: &Crdt| {
+            documents.is_stored(crdt.kind()) || self.members.following(crdt.kind()).next().is_some()
+        };
+        let mut crdts: BTreeSet<_> = Crdt::ALL.into_iter().filter(is_in_use).collect();
+        let is_stranger = newcomer.is_some_and(|crdt| crdts.insert(crdt));
         match &documents.translation {
-            Translation::Off if in_use.len() > 1 || even_alone => {}
-            Translation::On(translator, _) if in_use.iter().any(|&crdt| !translator.has(crdt)) => {}
+            Translation::Off if crdts.len() > 1 || even_alone => {}
+            Translation::On(translator, _) if !crdts.is_subset(translator.sides()) => {
+                crdts.extend(translator.sides());
+            }
             _ => return Ok(()),
+        }
+        if !documents.suspects().is_empty() {
+            return Err(documents::being_rebuilt());
         }
         // A new replica must be on disk before anyone sees it, or it would be made a second time.
         if is_stranger {
             self.router.store.health()?;
         }
 
-        let (size_limit, author) =
-            (self.router.config.limits.translation_size, || self.router.random());
-        let (translation, stored, sides) = documents.sides(&in_use);
-        let linked = work::heavy(|| {
-            let mut sides = sides.map_err(|why| LinkError::Conflict(why.detail))?;
-            if let Translation::On(translator, _) = translation {
-                let new: Vec<_> =
-                    sides.iter_mut().filter(|side| !translator.has(side.crdt)).collect();
-                return new.into_iter().try_for_each(|side| {
-                    side.replica.start(author());
-                    translator.add(side).map_err(LinkError::Failed)
-                });
-            }
-            sides.iter_mut().for_each(|side| side.replica.start(author()));
-            let translator = Translator::link(&mut sides, stored, rule, size_limit)?;
-            *translation = Translation::On(Box::new(translator), Pace::default());
-            Ok(())
-        });
-
-        let reason = match linked.unwrap_or_else(|panic| Err(LinkError::Failed(panic.into()))) {
-            Ok(()) => return self.publish_own_edits(),
-            Err(LinkError::Conflict(reason)) => reason,
-            Err(LinkError::Failed(why)) => {
-                documents.suspect_all();
-                // The others can go on as they were.
-                if is_stranger {
-                    return Err(why);
-                }
-                why.detail
-            }
+        let linked = work::heavy(|| documents.link_replicas(&crdts, rule, &self.router));
+        let linked = linked.unwrap_or_else(|panic| Err(LinkError::Failed(panic.into())));
+        let Err(error) = linked.and_then(|()| Ok(self.publish_link()?)) else { return Ok(()) };
+        let Some(documents) = &mut self.documents else { return Ok(()) };
+        // Even one that is untouched has been started, and would note its imports for ever.
+        documents.suspect_all();
+        let reason = match error {
+            // The others can go on as they were.
+            LinkError::Failed(why) if is_stranger => return Err(why),
+            LinkError::Failed(why) => why.detail,
+            LinkError::Conflict(reason) => reason,
         };
         tracing::warn!(room = ?self.name, ?reason, "refusing to bridge a room's documents");
         documents.translation = Translation::Refused(reason);
@@ -118,6 +108,7 @@ impl Room {
 
     /// Compares the replicas with each other, and repairs them.
     pub(super) async fn check_translation(&mut self) {
+        self.rebuild_suspects().await;
         let checked = self.act_as_translator(Translator::check);
         if let Err(why) = checked {
             tracing::warn!(room = ?self.name, cause = ?why.detail, "cannot check a room's replicas");
@@ -164,8 +155,15 @@ impl Room {
         Ok(())
     }
 
-    fn publish_own_edits(&mut self) -> Result<(), Refusal> {
-        self.act_as_translator(|_, _| Ok(()))
+    /// Stores and sends what linking has done. Joins alone never put a blank room in the store.
+    fn publish_link(&mut self) -> Result<(), Refusal> {
+        if let Some(documents) = &self.documents
+            && let Translation::On(translator, _) = &documents.translation
+            && (translator.has_edited() || !documents.is_blank())
+        {
+            self.act_as_translator(|_, _| Ok(()))?;
+        }
+        Ok(())
     }
 
     fn add_output(&mut self, (derived, link): Output, outcome: &mut Outcome) {
@@ -188,6 +186,30 @@ impl Room {
 }
 
 impl Documents {
+    /// Starts a translator for these replicas, or gives it those that it lacks.
+    fn link_replicas(
+        &mut self,
+        crdts: &BTreeSet<Crdt>,
+        rule: &Bridge,
+        router: &Router,
+    ) -> Result<(), LinkError> {
+        let (translation, stored, sides) = self.sides(crdts);
+        let mut sides = sides.map_err(|damaged| LinkError::Conflict(damaged.detail))?;
+        let start = |side: &mut Side<'_>| side.replica.start(router.random());
+        if let Translation::On(translator, _) = translation {
+            sides
+                .iter_mut()
+                .filter(|side| !translator.sides().contains(&side.crdt))
+                .for_each(start);
+            return Ok(translator.extend(&mut sides)?);
+        }
+        sides.iter_mut().for_each(start);
+        let size_limit = router.config.limits.translation_size;
+        let translator = Translator::link(&mut sides, stored, rule, size_limit)?;
+        *translation = Translation::On(Box::new(translator), Pace::default());
+        Ok(())
+    }
+
     /// Runs the translator, if there is one. After an error every replica is suspect.
     fn with_translator(
         &mut self,
@@ -195,7 +217,7 @@ impl Documents {
         act: impl FnOnce(&mut Translator, &mut [Side<'_>]) -> Result<(), Refusal>,
     ) -> Result<Option<Output>, Refusal> {
         let Translation::On(translator, _) = &self.translation else { return Ok(None) };
-        let crdts = translator.sides().collect();
+        let crdts = translator.sides().clone();
         let (Translation::On(translator, pace), _, sides) = self.sides(&crdts) else {
             return Ok(None);
         };

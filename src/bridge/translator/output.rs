@@ -1,227 +1,99 @@
-//! From the translator's content to a replica, as the gateway's own edits.
-
-use std::collections::{BTreeMap, HashMap};
+//! Does to the other replicas what a recording says, as the gateway's own edits.
 
 use syncmux_bus::{Cause, Refusal};
 
-use super::{Home, Recording, Side, Translator, empty, homes, intake::Survey};
-use crate::{
-    config::Crdt,
-    content::{self, Op, Step, Value},
-    document::translatable::{Edit, Kind, Root},
+use super::{
+    Recording, Side, Translator,
+    homes::{self, Place},
+    recording::Change,
 };
-
-/// How often a replica is sent the difference before the translator gives up on it. Once is enough
-/// unless its library has a surprise.
-const ATTEMPTS: usize = 3;
+use crate::{
+    content::{self, Op, Path, Step, Value},
+    document::translatable::{Edit, Root},
+};
 
 impl Translator {
     /// Applies a recording to every side but its source.
     pub(super) fn send(
         &mut self,
-        source: Crdt,
         recording: &Recording,
         sides: &mut [Side<'_>],
     ) -> Result<(), Refusal> {
-        let mut is_astray = Vec::new();
-        for side in sides.iter_mut() {
-            if side.replica.is_one_map() && !self.unseeded.is_empty() {
-                self.seed(side)?;
+        for side in sides.iter_mut().filter(|side| side.crdt != recording.source) {
+            // An old root must be empty before one of another kind can be chosen.
+            self.vacate(side, self.places_left(side, recording))?;
+            let mut edits = Vec::new();
+            for (name, change) in &recording.changes {
+                edits.extend(match change {
+                    Change::Edited(edits) => self.relocated(side, name, edits),
+                    Change::Replaced(_) => self.replacement(side, name, recording.assigns),
+                });
             }
-            let mut reshaped = recording.reshaped.clone();
-            let edits = if side.crdt == source {
-                Vec::new()
-            } else {
-                self.locate(side, recording, &mut reshaped)
-            };
-            is_astray.push(!edits.is_empty() && self.apply(side, &edits)?);
-            if !side.replica.is_one_map() {
-                self.reshape(side, &reshaped)?;
+            if self.apply(side, &edits)? {
+                let names = recording.names().cloned().collect();
+                self.report.repairs += u64::from(self.align(side, names)?);
             }
         }
-        for (side, _) in sides.iter_mut().zip(is_astray).filter(|&(_, is_astray)| is_astray) {
-            self.report.repairs += u64::from(self.align_all(side)?);
-        }
-        // A declared root that was just deleted comes back empty.
-        self.declare();
-        let mut one_map = sides.iter_mut().filter(|side| side.replica.is_one_map());
-        one_map.try_for_each(|side| if self.unseeded.is_empty() { Ok(()) } else { self.seed(side) })
+        Ok(())
     }
 
-    /// Gives a side all of the content. If it is among the `outvoted`, what it has instead goes.
-    pub(super) fn fill(
+    /// Removes keys and empties roots.
+    pub(super) fn vacate(
         &mut self,
         side: &mut Side<'_>,
-        outvoted: &[(Crdt, Survey)],
+        places: Vec<(String, Place)>,
     ) -> Result<(), Refusal> {
-        if !self.entries().is_empty() {
-            self.declare();
-        }
-        if side.replica.is_one_map() {
-            let Value::Map(has) = side.replica.read(&Root::whole()) else { return Ok(()) };
-            let is_as_declared =
-                |name: &str, kind| self.homes.get(name).is_some_and(|home| home.kind == kind);
-            let lacked = self
-                .homes
-                .declared()
-                .filter(|&(name, kind)| is_as_declared(name, kind) && !has.contains_key(name));
-            self.unseeded = lacked.map(|(name, _)| name.to_owned()).collect();
-            if !self.unseeded.is_empty() {
-                self.seed(side)?;
+        let (mut removals, mut roots) = (Vec::new(), Vec::new());
+        for (name, place) in places {
+            match place {
+                Place::Key => removals.push((Path::new(), Op::Remove(name))),
+                Place::Root(kind) => roots.push(Root { name, kind }),
             }
-        } else if let Some((_, has)) = outvoted.iter().find(|(crdt, _)| *crdt == side.crdt) {
-            self.reshape(
-                side,
-                &has.iter().map(|(name, found)| (name.clone(), vec![found.home.clone()])).collect(),
-            )?;
         }
-        self.align_all(side).map(drop)
+        let mut edits = at_root(&side.keys(), removals);
+        for root in roots {
+            let has = self.read(side, &root);
+            edits.extend(at_root(&root, overwrite(&has, &homes::empty(root.kind))));
+        }
+        // What cannot be emptied is no longer shared, and the next check reports it.
+        self.apply(side, &edits).map(drop)
     }
 
+    /// Gives a one-map side the declared roots that it lacks, unless the names hold something else.
     pub(super) fn seed(&mut self, side: &mut Side<'_>) -> Result<(), Refusal> {
-        let names = std::mem::take(&mut self.unseeded);
-        let roots: Vec<_> =
-            self.homes.declared().filter(|(name, _)| names.contains(*name)).collect();
+        let may_hold = |&(name, kind): &(&str, _)| {
+            self.entries().get(name).is_none_or(|value| homes::fits(kind, value))
+        };
+        let roots: Vec<_> = self.homes.declared().filter(may_hold).collect();
         let updates = side.replica.seed(&roots)?;
         self.derived.extend(updates.into_iter().map(|update| (side.crdt.kind(), update)));
         Ok(())
     }
 
-    /// Makes all of a side the same as the content. Returns whether anything had to change.
-    pub(super) fn align_all(&mut self, side: &mut Side<'_>) -> Result<bool, Refusal> {
-        if side.replica.is_one_map() {
-            let wanted = self.content.clone();
-            return self.converge(side, &Root::whole(), |_| wanted);
-        }
-        self.align(side, self.entries().keys().cloned().collect(), Vec::new())
-    }
-
-    /// The recording's edits by this side's roots. Names whose place has just changed are added to
-    /// `reshaped`, and the edits of all those are left out.
-    fn locate(
-        &mut self,
-        side: &mut Side<'_>,
-        recording: &Recording,
-        reshaped: &mut BTreeMap<String, Vec<Option<Home>>>,
-    ) -> Vec<Edit> {
-        let mut places = HashMap::new();
-        let locate = |(path, op): &(Vec<Step>, Op)| {
-            let edit =
-                |root, path: &[Step]| Some(Edit { root, path: path.to_vec(), op: op.clone() });
-            let name = match (path.first(), op) {
-                _ if side.replica.is_one_map() => return edit(Root::whole(), path),
-                (Some(Step::Key(name)), _)
-                | (None, Op::Set(Step::Key(name), _) | Op::Remove(name)) => name,
-                _ => unreachable!("it has been applied to the top-level map"),
-            };
-            if reshaped.contains_key(name) {
-                return None;
-            }
-            match places.entry(name.clone()).or_insert_with(|| self.homes.place(side, name)) {
-                (_, true) => reshaped.insert(name.clone(), Vec::new()).and(None),
-                (Some(root), _) => edit(root.clone(), &path[1..]),
-                (None, _) => edit(homes::scalars(), path),
-            }
-        };
-        recording.edits.iter().filter_map(locate).collect()
-    }
-
-    /// Empties the places that names have left, and fills those that they have now.
-    fn reshape(
-        &mut self,
-        side: &mut Side<'_>,
-        reshaped: &BTreeMap<String, Vec<Option<Home>>>,
-    ) -> Result<(), Refusal> {
-        let mut unkeyed = Vec::new();
-        for (name, old_homes) in reshaped {
-            for old in old_homes {
-                let new = self.homes.get(name).and_then(|home| home.root(side, name));
-                match old.as_ref().and_then(|home| home.root(side, name)) {
-                    Some(root) if Some(&root) != new.as_ref() => {
-                        _ = self.converge(side, &root, |_| empty(root.kind))?
-                    }
-                    Some(_) => {}
-                    None => unkeyed.push(name.clone()),
-                }
-            }
-        }
-        let names =
-            reshaped.keys().filter(|name| self.entries().contains_key(*name)).cloned().collect();
-        self.align(side, names, unkeyed).map(drop)
-    }
-
-    /// Makes these names the same as in the content, and takes the `unkeyed` ones out of `_root`
-    /// unless they belong there.
-    fn align(
-        &mut self,
-        side: &mut Side<'_>,
-        names: Vec<String>,
-        unkeyed: Vec<String>,
-    ) -> Result<bool, Refusal> {
-        let (mut has_changed, mut keyed) = (false, Vec::new());
-        for name in names {
-            let wanted = self.entries()[&name].clone();
-            let Some(root) = self.homes.place(side, &name).0 else {
-                keyed.push((name, wanted));
-                continue;
-            };
-            match self.converge(side, &root, |_| wanted.clone()) {
-                // Not every float can be reached from another by adding one.
-                Err(_) if root.kind == Kind::Counter => {
-                    self.converge(side, &root, |_| empty(root.kind))?;
-                    self.homes.displace(&name, side.crdt);
-                    keyed.push((name, wanted));
-                }
-                changed => has_changed |= changed?,
-            }
-        }
-        if keyed.is_empty() && unkeyed.is_empty() {
-            return Ok(has_changed);
-        }
-        let rekey = |has: &Value| {
-            let mut entries =
-                if let Value::Map(entries) = has { entries.clone() } else { Default::default() };
-            unkeyed.iter().for_each(|name| _ = entries.remove(name));
-            entries.extend(keyed);
-            Value::Map(entries)
-        };
-        Ok(self.converge(side, &homes::scalars(), rekey)? || has_changed)
-    }
-
-    /// Edits a root until it reads as what `wanted` makes of it. Returns whether it had to.
-    fn converge(
-        &mut self,
-        side: &mut Side<'_>,
-        root: &Root,
-        wanted: impl FnOnce(&Value) -> Value,
-    ) -> Result<bool, Refusal> {
-        let mut has = self.read(side, root);
-        let wanted = wanted(&has);
-        for attempt in 0..=ATTEMPTS {
-            let edits = content::diff(&has, &wanted).into_iter().map(|(path, op)| Edit {
-                root: root.clone(),
-                path,
-                op,
-            });
-            let edits: Vec<_> = edits.collect();
-            if edits.is_empty() {
-                return Ok(attempt > 0);
-            }
-            if attempt < ATTEMPTS {
-                self.apply(side, &edits)?;
-                has = self.read(side, root);
-            }
-        }
-        Err(Refusal::invalid(format_args!("the content cannot be written as {}", side.crdt)))
+    /// Where a side has a name of the content. If it has not had it before, that is its root, or a
+    /// key if the root cannot be used, or has content of its own that is not to be overwritten.
+    pub(super) fn settle(&mut self, side: &mut Side<'_>, name: &str, overwrites: bool) -> Place {
+        self.homes.place(side, name).unwrap_or_else(|| {
+            let kind = self.homes.expected(name).expect("it has a home");
+            let root = side.replica.root_for(name, kind);
+            let root = root.filter(|root| overwrites || self.read_filled(side, root).is_none());
+            let place = root.map_or(Place::Key, |root| Place::Root(root.kind));
+            self.homes.set_place(side.crdt, name, place);
+            place
+        })
     }
 
     /// Returns whether the side has gone astray.
-    fn apply(&mut self, side: &mut Side<'_>, edits: &[Edit]) -> Result<bool, Refusal> {
+    pub(super) fn apply(&mut self, side: &mut Side<'_>, edits: &[Edit]) -> Result<bool, Refusal> {
+        if edits.is_empty() {
+            return Ok(false);
+        }
         let (size, limit) =
             (edits.iter().map(|edit| edit.op.weight()).sum::<usize>(), self.size_limit);
         if size > limit {
             let detail = format!(
-                "{size} characters and values to translate pass limits.translation_size, {limit}"
+                "{size} characters and values to translate would pass {limit} \
+                 (limits.translation_size)"
             );
             return Err(Refusal::new(Cause::TooLarge, detail));
         }
@@ -230,4 +102,61 @@ impl Translator {
         self.derived.extend(applied.updates.into_iter().map(|update| (side.crdt.kind(), update)));
         Ok(applied.is_astray)
     }
+
+    /// The places on a side that the names of a recording have moved out of.
+    fn places_left(&self, side: &Side<'_>, recording: &Recording) -> Vec<(String, Place)> {
+        let left = |(name, change): (&String, &Change)| {
+            let Change::Replaced(Some(places)) = change else { return None };
+            let old = places.get(&side.crdt).copied().unwrap_or_default();
+            let new = self.entries().get(name).and_then(|_| self.homes.place(side, name));
+            (new != Some(old)).then(|| (name.clone(), old))
+        };
+        recording.changes.iter().filter_map(left).collect()
+    }
+
+    fn relocated(&mut self, side: &mut Side<'_>, name: &str, edits: &[(Path, Op)]) -> Vec<Edit> {
+        let (root, depth) = match self.settle(side, name, false) {
+            Place::Key => (side.keys(), 0),
+            Place::Root(kind) => (homes::root(name, kind), 1),
+        };
+        at_root(&root, edits.iter().map(|(path, op)| (path[depth..].to_vec(), op.clone())))
+    }
+
+    /// An assignment overwrites whatever the side had under the name, as it did on its own side.
+    fn replacement(&mut self, side: &mut Side<'_>, name: &str, is_assignment: bool) -> Vec<Edit> {
+        let Some(value) = self.entries().get(name).cloned() else { return Vec::new() };
+        match self.settle(side, name, is_assignment) {
+            Place::Key => {
+                at_root(&side.keys(), [(Path::new(), Op::Set(Step::Key(name.to_owned()), value))])
+            }
+            Place::Root(kind) => {
+                let root = homes::root(name, kind);
+                at_root(&root, overwrite(&self.read(side, &root), &value))
+            }
+        }
+    }
+}
+
+pub(super) fn at_root(root: &Root, edits: impl IntoIterator<Item = (Path, Op)>) -> Vec<Edit> {
+    edits.into_iter().map(|(path, op)| Edit { root: root.clone(), path, op }).collect()
+}
+
+/// A root cannot be replaced, so all that is in it is. A diff would reuse its containers for other
+/// items, and late edits to those would land on the wrong ones. A text has none, and keeps cursors.
+fn overwrite(old: &Value, new: &Value) -> Vec<(Path, Op)> {
+    let ops = match (old, new) {
+        (Value::Map(old), Value::Map(new)) => {
+            let gone = old.keys().filter(|key| !new.contains_key(*key)).cloned().map(Op::Remove);
+            gone.chain(new.iter().map(|(key, it)| Op::Set(Step::Key(key.clone()), it.clone())))
+                .collect()
+        }
+        (Value::List(old), Value::List(new)) => {
+            let gone = (!old.is_empty()).then_some(Op::Delete(0..old.len()));
+            Vec::from_iter(
+                gone.into_iter().chain((!new.is_empty()).then(|| Op::Insert(0, new.clone()))),
+            )
+        }
+        _ => return content::diff(old, new),
+    };
+    ops.into_iter().map(|op| (Path::new(), op)).collect()
 }
