@@ -2,7 +2,7 @@ import js from "@eslint/js";
 import globals from "globals";
 
 export default [
-  { ignores: ["target/", ".venv/"] },
+  { ignores: ["target/", ".venv/", ".atomic-client/"] },
   js.configs.recommended,
   {
     languageOptions: { globals: globals.nodeBuiltin },

@@ -4,6 +4,9 @@ import { AutomergePeer } from "./automerge.js";
 import { LoroPeer } from "./loro.js";
 import { YjsPeer } from "./yjs.js";
 
+export { joinPresence, openEditor } from "./atomic-live.js";
+export { AtomicPeer, property, PUBLIC_AGENT } from "./atomic-peer.js";
+export { namesOf } from "./atomic-traffic.js";
 export { AutomergePeer, automergeRepo } from "./automerge.js";
 export { Gateway, startGateway } from "./gateway.js";
 export { LoroPeer, loroClient } from "./loro.js";

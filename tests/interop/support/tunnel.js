@@ -11,8 +11,8 @@ import { defer } from "./scope.js";
 /** @import { QuicTransport } from "./quic.js" */
 /** @import { Scope } from "./scope.js" */
 
-/** The only text frames of these clients: Loro's keepalive. A stream does not mark them. */
-const TEXT_FRAMES = [Buffer.from("ping"), Buffer.from("pong")];
+/** The text frames that these clients read: Loro's keepalive, and Atomic's keywords. */
+const TEXT_FRAME = /^(ping$|pong$|(RBSR|LORO|PRESENCE)_[A-Z_]+ \{)/;
 
 /**
  * Returns a base URL for clients. Each WebSocket to it becomes one connection to the gateway, to
@@ -37,7 +37,8 @@ export async function tunnel(t, gateway, transport) {
     near.on("close", () => far.finish());
     near.on("error", () => {});
     far.on("frame", (frame) => {
-      near.send(frame, { binary: !TEXT_FRAMES.some((text) => text.equals(frame)) });
+      // A stream does not mark text.
+      near.send(frame, { binary: !TEXT_FRAME.test(frame.toString("latin1", 0, 32)) });
     });
     far.on("datagram", (datagram) => near.send(datagram));
     far.on("close", ({ code, reason }) => {
