@@ -26,7 +26,7 @@ import { Chunk, SUBPROTOCOL } from "./vocabulary.js";
 
 const CHUNK_ENTRIES = 100;
 
-export class AtomicPeer {
+export class WireClient {
   /** @type {Agent | undefined} Who has authenticated, and signs the commits. */
   agent;
   /** @type {string | undefined} From the gateway's CHALLENGE. */
@@ -44,7 +44,7 @@ export class AtomicPeer {
   static async open(t, gateway, options = {}) {
     const { agent, revision = "later", capabilities, protocols = [SUBPROTOCOL] } = options;
     const raw = await RawSocket.open(t, options.url ?? `${gateway.url}/ws`, { protocols });
-    const peer = new AtomicPeer(raw, gateway.httpUrl, revision);
+    const peer = new WireClient(raw, gateway.httpUrl, revision);
     if (revision === "later") {
       peer.send({ type: "HELLO", name: "syncmux tests", capabilities });
       peer.nonce = (await peer.next("CHALLENGE")).nonce;
@@ -259,7 +259,7 @@ export class AtomicPeer {
 
   /**
    * Like `push`, and checks that every chunk was accepted.
-   * @type {(...push: Parameters<AtomicPeer["push"]>) => Promise<void>}
+   * @type {(...push: Parameters<WireClient["push"]>) => Promise<void>}
    */
   async upload(drive, resources) {
     for (const answer of await this.push(drive, resources)) expect(answer, "SYNC_OK");

@@ -2,10 +2,10 @@
 
 import { startGateway } from "../gateway.js";
 import { Agent } from "./agent.js";
-import { AtomicPeer } from "./client.js";
+import { WireClient } from "./client.js";
 
 export { Agent, commitId } from "./agent.js";
-export { AtomicPeer, expect } from "./client.js";
+export { WireClient, expect } from "./client.js";
 export { decode, encode } from "./frames.js";
 export { call, downloadBlob, postCommit, putBlob } from "./http.js";
 export { blobOf, Resource } from "./resource.js";
@@ -25,7 +25,7 @@ export * from "./vocabulary.js";
 export async function ownedDrive(t, options) {
   const gateway = await startGateway(t, options);
   const connect = (/** @type {AtomicOptions} */ own = {}) =>
-    AtomicPeer.open(t, gateway, { agent: new Agent(), ...own });
+    WireClient.open(t, gateway, { agent: new Agent(), ...own });
   const owner = await connect();
   return { gateway, connect, owner, drive: await owner.createDrive({ name: "A drive" }) };
 }

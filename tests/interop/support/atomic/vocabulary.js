@@ -46,3 +46,12 @@ export function classNamed(name) {
 export function spelledOut(fields) {
   return Object.fromEntries(Object.entries(fields).map(([key, value]) => [property(key), value]));
 }
+
+/**
+ * A copy of signed JSON with some fields replaced, and the signature left as it was.
+ * @param {Record<string, unknown>} json
+ * @param {Record<string, unknown>} fields Keyed by short name.
+ */
+export function changed(json, fields) {
+  return { ...json, ...spelledOut(fields) };
+}
