@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use percent_encoding::percent_decode_str;
+use syncmux_atomic::Atomic;
 use syncmux_automerge::Automerge;
 use syncmux_bus::{Frame, FrontEnd, Mount, Refusal, RoomName};
 use syncmux_loro::Loro;
@@ -15,6 +16,7 @@ static FRONT_ENDS: LazyLock<Vec<Box<dyn FrontEnd>>> = LazyLock::new(|| {
         Box::<Loro>::default(),
         Box::<Automerge>::default(),
         Box::<Yjs>::default(),
+        Box::<Atomic>::default(),
         Box::<Silt>::default(),
     ]
 });

@@ -70,12 +70,9 @@ impl News {
         let leaving = before.iter().filter(|follower| !is_in(after, follower));
 
         // A follower that has lost the right to read must not be handed the update that took it.
-        let bare = Shared::new(Change::new(
-            self.change.name.clone(),
-            Vec::new(),
-            self.change.label.clone(),
-        ));
-        let whole = Shared::new(self.change);
+        let mut bare = self.change.clone();
+        bare.updates.clear();
+        let (bare, whole) = (Shared::new(bare), Shared::new(self.change));
         for (follower, transition) in staying_or_entering {
             follower
                 .outbox

@@ -98,6 +98,10 @@ impl Index {
         self.node(name).is_some_and(|node| self.lineage(node).any(|(_, it)| it.destroyed.is_some()))
     }
 
+    pub(crate) fn drive_of(&self, name: &RoomName) -> Option<&RoomName> {
+        self.node(name).map(|node| self.drive(node))
+    }
+
     pub(super) fn node(&self, name: &RoomName) -> Option<Node<'_>> {
         self.records.get_key_value(name).map(|(name, record)| (name, &**record))
     }

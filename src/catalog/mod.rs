@@ -66,7 +66,8 @@ impl Catalog {
 
     /// Takes in a record that is on disk, and tells its followers. Returns the other resources
     /// whose rights may have changed with it.
-    pub(crate) fn commit(&self, record: Arc<Record>, change: Change) -> Vec<RoomName> {
+    pub(crate) fn commit(&self, record: Arc<Record>, mut change: Change) -> Vec<RoomName> {
+        change.is_drive = record.description.parent.is_none();
         let mut index = self.index.write();
         let known = index.get(&change.name);
         let is_new = known.is_none();

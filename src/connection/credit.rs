@@ -62,6 +62,7 @@ impl Account {
             Request::Write(submissions) => {
                 submissions.iter().map(|it| COMMAND_BYTES + it.update.len()).sum()
             }
+            Request::List(_) | Request::GetBlob(_) => QUESTION_BYTES,
             Request::Destroy(_, bytes) | Request::PutBlob(_, bytes) => bytes.len(),
             _ => 0,
         })

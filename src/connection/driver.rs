@@ -7,7 +7,7 @@ use std::{
     task::{self, Poll},
 };
 
-use syncmux_bus::{Close, Context, Session};
+use syncmux_bus::{Close, Context, Event, Response, Session};
 use tokio::time::{Sleep, sleep_until};
 
 use super::{Outbox, Seats};
@@ -23,6 +23,11 @@ const UNREAD_ANSWERS: usize = 1024;
 
 /// A queue that has grown past this many entries gives its memory back once it is empty.
 const IDLE_CAPACITY: usize = 16;
+
+/// A session may check a frame's signature or hash a drive's listing. Past these sizes that takes
+/// milliseconds.
+const QUICK_FRAME_BYTES: usize = 512 << 10;
+const QUICK_LISTING: usize = 256;
 
 pub(super) struct Driver<'a, L> {
     pub(super) link: &'a mut L,
@@ -75,7 +80,8 @@ impl<L: Link> Driver<'_, L> {
             }
             let Poll::Ready(frame) = self.link.poll_recv(task)? else { return Ok(false) };
             let queued = self.cx.frames.len();
-            self.session.handle_frame(frame, self.cx);
+            let is_long = frame.payload().len() > QUICK_FRAME_BYTES;
+            work(is_long, || self.session.handle_frame(frame, self.cx));
             self.answers += self.cx.frames.len() - queued;
             self.forward()?;
         }
@@ -94,7 +100,9 @@ impl<L: Link> Driver<'_, L> {
         self.answers = 0;
         for event in self.outbox.take() {
             self.seats.observe(&event);
-            self.session.handle_event(event, self.cx);
+            let is_long = matches!(&event, Event::Response(_, Ok(Response::Listing(listing)))
+                if listing.resources.len() > QUICK_LISTING);
+            work(is_long, || self.session.handle_event(event, self.cx));
             self.forward()?;
         }
         if self.link.poll_send(task, &mut self.cx.frames)?.is_ready() {
@@ -121,6 +129,11 @@ impl<L: Link> Driver<'_, L> {
             task.waker().wake_by_ref();
         }
     }
+}
+
+/// While a long call runs, another thread takes over this one's tasks and sockets.
+fn work(is_long: bool, call: impl FnOnce()) {
+    if is_long { tokio::task::block_in_place(call) } else { call() }
 }
 
 pub(crate) fn set_clocks(cx: &mut Context) {

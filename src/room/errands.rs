@@ -121,6 +121,11 @@ impl Room {
             (Some(parent), Some(drive)) if index.get(parent).is_none() => (admit(drive)?, true),
             (Some(parent), _) => (admit(parent)?, false),
         };
+        // The schema has trusted the claim.
+        let claimed = submission.drive.as_ref().filter(|_| description.parent.is_some());
+        if claimed.is_some_and(|drive| index.drive_of(drive) != Some(&born_in)) {
+            return Err(Refusal::invalid("the parent is in another drive"));
+        }
         let version = Counters::default();
         Ok(Record {
             version,

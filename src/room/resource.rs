@@ -89,6 +89,10 @@ impl Room {
     fn review_members(&mut self) {
         let changed =
             self.members.iter().filter_map(|member| match self.permission(member.join.agent) {
+                _ if member.join.is_provisional => Some((
+                    member.id(),
+                    Refusal::new(Cause::Exists, "the room has become a resource"),
+                )),
                 Ok(permission) if permission == member.permission => None,
                 Ok(_) => Some((
                     member.id(),

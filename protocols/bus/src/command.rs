@@ -43,6 +43,9 @@ pub struct Join {
     pub presence_echo: bool,
     /// The events to send and hear.
     pub events: Option<EventKind>,
+    /// Whether the seat stands in for a [`Follow`](Request::Follow). If the room becomes a resource,
+    /// it is taken away as [`Exists`](crate::Cause::Exists) before the first update.
+    pub is_provisional: bool,
 }
 
 impl Join {
@@ -57,6 +60,7 @@ impl Join {
             presence: None,
             presence_echo: false,
             events: None,
+            is_provisional: false,
         }
     }
 }

@@ -59,4 +59,6 @@ pub enum Cause {
     Exists,
     /// The update depends on one that the document lacks.
     Conflict,
+    /// The name belongs to a key, which has not vouched for this use of it.
+    Unproven,
 }

@@ -74,7 +74,8 @@ pub struct Submission {
     pub signature: Option<[u8; 64]>,
     /// Its name, which followers are told.
     pub label: Option<Arc<str>>,
-    /// The drive that it came with. A new resource whose parent is still to come is placed there.
+    /// The drive that it came with. A new resource's parent must be in it; one whose parent is
+    /// still to come is placed there.
     pub drive: Option<RoomName>,
 }
 
@@ -141,12 +142,14 @@ pub struct Change {
     pub updates: Vec<Bytes>,
     /// The label of the submission that caused it, if one did.
     pub label: Option<Arc<str>>,
+    /// Whether the resource has no parent now.
+    pub is_drive: bool,
 }
 
 impl Change {
     /// A change to the resource called `name`.
     pub fn new(name: RoomName, updates: Vec<Bytes>, label: Option<Arc<str>>) -> Self {
-        Self { name, updates, label }
+        Self { name, updates, label, is_drive: false }
     }
 }
 

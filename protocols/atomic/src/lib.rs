@@ -1,0 +1,68 @@
+//! Atomic Data's `atomicdata-ws.v2`: signed writes to resources, which live in drives.
+//!
+//! Two revisions are served together. A peer that sends HELLO speaks the later one; any other speaks
+//! the baseline.
+
+mod auth;
+mod codec;
+mod commit;
+mod drive;
+mod fault;
+#[cfg(test)]
+mod fixtures;
+mod names;
+mod routes;
+mod schema;
+mod session;
+mod vocabulary;
+
+use syncmux_bus::{Call, Context, FrontEnd, HttpRequest, Limits, Mount, Opening, Schema, Session};
+
+const SUBPROTOCOL: &str = "atomicdata-ws.v2";
+const LEGACY_SUBPROTOCOL: &str = "atomicdata-ws.v0.1";
+
+/// The front-end for Atomic Data clients.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Atomic {
+    spent: auth::SpentAnywhere,
+}
+
+impl FrontEnd for Atomic {
+    fn name(&self) -> &'static str {
+        "atomic"
+    }
+
+    fn client(&self) -> &'static str {
+        "@tomic/lib"
+    }
+
+    fn mounts(&self) -> &'static [Mount] {
+        &[Mount::Exact("/atomic"), Mount::Exact("/ws")]
+    }
+
+    /// The legacy one is chosen too, or its client would never hear why it is refused.
+    fn subprotocol<'a>(&self, offered: &[&'a str]) -> Option<&'a str> {
+        let known = [SUBPROTOCOL, LEGACY_SUBPROTOCOL].into_iter().find(|it| offered.contains(it));
+        known.or(offered.first().copied())
+    }
+
+    fn schema(&self) -> Option<&dyn Schema> {
+        Some(&schema::Properties)
+    }
+
+    fn claims(&self, method: &http::Method, path: &str, limits: &Limits) -> Option<usize> {
+        routes::Route::find(method, path).map(|route| route.body_size(limits))
+    }
+
+    fn call(&self, request: HttpRequest, opening: &Opening, cx: &Context) -> Call {
+        routes::serve(&request, &auth::Guard::new(opening, &self.spent), cx.unix_millis)
+    }
+
+    fn open(&self, opening: &Opening, cx: &mut Context) -> Box<dyn Session> {
+        if opening.subprotocol.as_deref() == Some(LEGACY_SUBPROTOCOL) {
+            session::refuse_legacy(cx);
+        }
+        Box::new(session::Server::new(auth::Guard::new(opening, &self.spent), &opening.limits))
+    }
+}
