@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use syncmux_bus::{Cause, Close, FrontEnd, Opening, Refusal, RoomName};
+use syncmux_bus::{Cause, Close, Opening, Refusal, RoomName};
 use tokio_util::task::TaskTracker;
 
 use crate::{
@@ -34,8 +34,9 @@ impl Gateway {
         config: Config,
         store: Arc<dyn Store>,
     ) -> Result<Arc<Self>, StoreError> {
-        let catalog = Catalog::load(&store, front_ends::all().find_map(FrontEnd::schema)).await?;
         let (authorities, config) = (access::own_authorities(&config).into(), Arc::new(config));
+        let schema = front_ends::all().find_map(|end| end.schema(&authorities));
+        let catalog = Catalog::load(&store, schema).await?;
         let router = Router::new(Arc::clone(&config), Arc::clone(&store), catalog);
         let (connections, tasks) = (Registry::default(), TaskTracker::new());
         Ok(Arc::new(Self { config, store, router, connections, tasks, authorities }))

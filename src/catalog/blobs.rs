@@ -1,11 +1,12 @@
 //! Blobs, each stored once under its hash.
 //!
 //! Naming a hash proves nothing, so a resource opens a blob to its readers only once it *holds* it:
-//! the bytes were put while it named them, or whoever wrote it could read them already.
+//! the bytes were put for it, or whoever made it name them could read them already.
 
 use std::{
     collections::{BTreeSet, HashMap},
     sync::Arc,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
@@ -15,12 +16,17 @@ use tokio::sync::Mutex;
 use super::{Catalog, Index};
 use crate::store::{Put, Store, StoreError, Table};
 
+/// A client uploads a file again straight after each change to its resource.
+const REPEAT_TIME: Duration = Duration::from_secs(60);
+
 type Holders = HashMap<BlobId, BTreeSet<RoomName>>;
 
 pub(super) struct Blobs {
     store: Arc<dyn Store>,
     /// Locked until a change is on disk, so that a blob is not removed while it is being put.
     holders: Mutex<Holders>,
+    /// How many unsigned uploads of each blob its readers are expected to repeat, and until when.
+    repeats: parking_lot::Mutex<HashMap<BlobId, (u32, Instant)>>,
 }
 
 impl Blobs {
@@ -33,7 +39,21 @@ impl Blobs {
             let (blob, name) = held.ok_or(StoreError::Damaged("a blob's holder is unreadable"))?;
             holders.entry(blob).or_default().insert(name);
         }
-        Ok(Self { store, holders: Mutex::new(holders) })
+        Ok(Self { store, holders: Mutex::new(holders), repeats: Default::default() })
+    }
+
+    /// An entry is made only for a stored blob, and goes with it.
+    fn expect_repeat(&self, blob: BlobId) {
+        let (mut repeats, now) = (self.repeats.lock(), Instant::now());
+        let earlier = repeats.get(&blob).filter(|(_, until)| *until > now).map_or(0, |it| it.0);
+        repeats.insert(blob, (earlier.saturating_add(1), now + REPEAT_TIME));
+    }
+
+    fn is_repeat(&self, blob: BlobId) -> bool {
+        let mut repeats = self.repeats.lock();
+        let expected =
+            repeats.get_mut(&blob).filter(|(count, until)| *count > 0 && *until > Instant::now());
+        expected.map(|(count, _)| *count -= 1).is_some()
     }
 
     async fn hold(
@@ -73,8 +93,10 @@ impl Catalog {
         self.blobs.store.get(Table::Blobs, blob.0.into()).await?.ok_or_else(missing)
     }
 
-    /// Stores a blob for the resources that name it and that `agent` may write. Without an agent it
-    /// is for all that name it: the bytes are their own proof, and browsers upload unsigned.
+    /// Stores a blob for the resources that `agent` made name it or, if it is new and there are
+    /// none, for those that `agent` may write.
+    ///
+    /// Browsers upload unsigned. That is for all that name the blob, unless it is only a repeat.
     pub(super) async fn put_blob(
         &self,
         blob: BlobId,
@@ -87,15 +109,13 @@ impl Catalog {
             return Err(Refusal::invalid("the blob's bytes do not have its hash"));
         }
         let mut holders = self.blobs.holders.lock().await;
-        let names = wanting(&self.index(), blob, agent);
-        if names.is_empty() {
-            return Err(Refusal::new(
-                Cause::Forbidden,
-                "no resource that you may write names this blob",
-            ));
+        let is_stored = holders.contains_key(&blob);
+        let mut names = wanting(&self.index(), blob, agent, is_stored)?;
+        names.retain(|name| !holders.get(&blob).is_some_and(|held| held.contains(name)));
+        if (agent.is_none() && self.blobs.is_repeat(blob)) || names.is_empty() {
+            return Ok(());
         }
-        let content = Some(content).filter(|_| !holders.contains_key(&blob));
-        self.blobs.hold(&mut holders, blob, names, content).await
+        self.blobs.hold(&mut holders, blob, names, Some(content).filter(|_| !is_stored)).await
     }
 
     /// After `agent` has written a resource: the blob that it names, if that has yet to be put.
@@ -104,17 +124,26 @@ impl Catalog {
         name: &RoomName,
         agent: Option<Agent>,
     ) -> Result<Option<BlobId>, Refusal> {
-        let Some(blob) = self.index().get(name).and_then(|record| record.description.blob) else {
+        let record = self.index().get(name).cloned();
+        let Some((blob, named_by)) = record.and_then(|it| Some((it.description.blob?, it.blob_by)))
+        else {
             return Ok(None);
         };
         let mut holders = self.blobs.holders.lock().await;
-        if holders.get(&blob).is_some_and(|names| names.contains(name)) {
-            return Ok(None);
-        }
-        if !may_read(&self.index(), &holders, blob, agent) {
+        let Some(is_held) = holders.get(&blob).map(|names| names.contains(name)) else {
             return Ok(Some(blob));
+        };
+        let is_readable = may_read(&self.index(), &holders, blob, agent);
+        if is_readable {
+            self.blobs.expect_repeat(blob);
         }
-        self.blobs.hold(&mut holders, blob, vec![name.clone()], None).await.map(|()| None)
+        match (!is_held && named_by == agent, is_readable) {
+            (false, _) => Ok(None),
+            (true, false) => Ok(Some(blob)),
+            (true, true) => {
+                self.blobs.hold(&mut holders, blob, vec![name.clone()], None).await.map(|()| None)
+            }
+        }
     }
 
     /// Removes the blobs that only destroyed resources hold. One that a live resource has stopped
@@ -133,6 +162,7 @@ impl Catalog {
             names.retain(|name| !destroyed.contains(name));
             !names.is_empty()
         });
+        self.blobs.repeats.lock().retain(|blob, _| holders.contains_key(blob));
         Ok(self.blobs.store.put(puts).await?)
     }
 }
@@ -142,10 +172,25 @@ fn may_read(index: &Index, holders: &Holders, blob: BlobId, agent: Option<Agent>
     holders.any(|holder| index.permission(holder, agent).is_ok())
 }
 
-fn wanting(index: &Index, blob: BlobId, agent: Option<Agent>) -> Vec<RoomName> {
+fn wanting(
+    index: &Index,
+    blob: BlobId,
+    agent: Option<Agent>,
+    is_stored: bool,
+) -> Result<Vec<RoomName>, Refusal> {
     let may_put =
         |node: &_| index.living_rights(*node, agent).is_ok_and(|it| it.write || agent.is_none());
-    index.naming(blob).filter(may_put).map(|(name, _)| name.clone()).collect()
+    let mut wanting: Vec<_> = index.naming(blob).filter(may_put).collect();
+    if wanting.is_empty() {
+        return Err(Refusal::new(
+            Cause::Forbidden,
+            "no resource that you may write names this blob",
+        ));
+    }
+    if agent.is_some() && (is_stored || wanting.iter().any(|(_, it)| it.blob_by == agent)) {
+        wanting.retain(|(_, it)| it.blob_by == agent);
+    }
+    Ok(wanting.into_iter().map(|(name, _)| name.clone()).collect())
 }
 
 fn holding(blob: BlobId, name: &RoomName, value: Option<Bytes>) -> Put {

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, future::join_all, stream};
 use syncmux_bus::{
     Agent, BlobId, Cause, Counters, Event, Refusal, Request, RequestId, Response, RoomName,
-    Submission,
+    Submission, wire::Reader,
 };
 use tokio::sync::mpsc;
 
@@ -22,6 +22,10 @@ use crate::{
 
 /// How many rooms one request keeps busy. Their writes share one sync of the disk.
 const ROOMS_AT_ONCE: usize = 32;
+
+/// How often a write is tried whose new parent may be in the same request. Each round adds a level
+/// of folders; any deeper ones follow with the next sync.
+const WRITE_ROUNDS: usize = 16;
 
 /// Runs one connection's requests in order. Its queue is bounded by their credit.
 pub(crate) struct Clerk(mpsc::UnboundedSender<(RequestId, Option<Agent>, Request, Credit)>);
@@ -40,8 +44,10 @@ impl Clerk {
         let mut follows = Follows { gateway: Arc::clone(gateway), outbox, names: HashMap::new() };
         gateway.tasks.spawn(async move {
             while let Some((id, agent, request, _credit)) = requests.recv().await {
-                let only_asks =
-                    matches!(request, Request::Read(_) | Request::List(_) | Request::GetBlob(_));
+                let only_asks = matches!(
+                    request,
+                    Request::Read(_) | Request::Render(_) | Request::List(_) | Request::GetBlob(_)
+                );
                 let response = match request {
                     _ if only_asks && follows.outbox.closed().is_some() => continue,
                     Request::Follow(name, term) => follows.add(
@@ -111,6 +117,12 @@ pub(crate) async fn serve(
     let catalog = &gateway.router.catalog;
     match request {
         Request::Read(wanted) => Ok(Response::Documents(read(gateway, agent, wanted).await)),
+        Request::Render(name) => {
+            let both = run_errand(gateway, name, agent, Errand::Render).await?;
+            let mut reader = Reader::new(&both);
+            let fields = both.slice_ref(reader.var_bytes()?);
+            Ok(Response::Rendered { fields, snapshot: both.slice_ref(reader.rest()) })
+        }
         Request::Write(submissions) => {
             Ok(Response::Written(write(gateway, agent, submissions).await))
         }
@@ -154,29 +166,31 @@ async fn write(
     agent: Option<Agent>,
     submissions: Vec<Submission>,
 ) -> Vec<Result<Option<BlobId>, Refusal>> {
-    let submit = async |(place, submission): (usize, Submission)| {
-        let name = submission.name.clone();
-        let written =
-            match run_errand(gateway, name.clone(), agent, Errand::Submit(submission)).await {
-                Ok(_) => gateway.router.catalog.claim_blob(&name, agent).await,
-                Err(refusal) => Err(refusal),
-            };
-        (place, written)
+    let submit = async |place: usize| {
+        let (name, errand) = (&submissions[place].name, Errand::Submit(submissions[place].clone()));
+        run_errand(gateway, name.clone(), agent, errand).await?;
+        gateway.router.catalog.claim_blob(name, agent).await
     };
     // A drive goes first, since the rest may need it to exist.
-    let is_drive = |(_, it): &(usize, Submission)| it.drive.as_ref() == Some(&it.name);
-    let (drives, mut rest): (Vec<_>, Vec<_>) =
-        submissions.into_iter().enumerate().partition(is_drive);
-    let mut written = Vec::new();
-    for drive in drives {
-        written.push(submit(drive).await);
+    let is_drive =
+        |&place: &usize| submissions[place].drive.as_ref() == Some(&submissions[place].name);
+    let (drives, mut rest): (Vec<_>, Vec<_>) = (0..submissions.len()).partition(is_drive);
+    let mut written = vec![Ok(None); submissions.len()];
+    for place in drives {
+        written[place] = submit(place).await;
     }
-    while !rest.is_empty() {
-        let some = rest.drain(..rest.len().min(ROOMS_AT_ONCE));
-        written.extend(join_all(some.map(&submit)).await);
+    for _ in 0..WRITE_ROUNDS {
+        for some in rest.chunks(ROOMS_AT_ONCE) {
+            let outcomes = join_all(some.iter().copied().map(&submit)).await;
+            some.iter().zip(outcomes).for_each(|(&place, outcome)| written[place] = outcome);
+        }
+        let tried = rest.len();
+        rest.retain(|&place| matches!(&written[place], Err(why) if why.cause == Cause::NotFound));
+        if rest.len() == tried {
+            break;
+        }
     }
-    written.sort_unstable_by_key(|&(place, _)| place);
-    written.into_iter().map(|(_, result)| result).collect()
+    written
 }
 
 /// The one tombstone closes the resource and all below it. The rest only frees their space.

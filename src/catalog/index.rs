@@ -8,13 +8,9 @@ use std::{
 
 use syncmux_bus::{Agent, BlobId, Cause, Listing, Permission, Refusal, RoomName};
 
-use super::Record;
+use super::{Record, placement::MAX_DEPTH};
 
-/// How far below its drive a resource may be put. People nest folders a few dozen deep.
-const MAX_DEPTH: usize = 256;
-
-/// Where a walk upwards stops. Moves can stack subtrees deeper than one could be built, and two at
-/// the same moment can make a ring.
+/// Where a walk upwards stops. No placement leads this far, but a damaged store might.
 const MAX_WALK: usize = 4 * MAX_DEPTH;
 
 #[derive(Default)]
@@ -66,40 +62,41 @@ impl Index {
         }
     }
 
-    /// Checks that each of `agents` may put the resource called `name` below `parent`, and returns
-    /// the drive that it is then in.
-    pub(crate) fn admit_below(
+    /// Checks that each of `agents` may put a resource below `parent`, and returns its drive.
+    pub(super) fn admit_below(
         &self,
-        name: &RoomName,
         parent: &RoomName,
-        mut agents: impl Iterator<Item = Option<Agent>>,
-    ) -> Result<RoomName, Refusal> {
+        agents: impl IntoIterator<Item = Option<Agent>>,
+    ) -> Result<&RoomName, Refusal> {
         let unknown =
             || Refusal::new(Cause::NotFound, "the parent is not a resource on this gateway");
         let parent = self.node(parent).ok_or_else(unknown)?;
-        agents.try_for_each(|agent| match self.living_rights(parent, agent)?.append {
-            true => Ok(()),
-            false => Err(Refusal::new(Cause::Forbidden, "no right to append to the parent")),
+        agents.into_iter().try_for_each(|agent| {
+            match self.living_rights(parent, agent)?.append {
+                true => Ok(()),
+                false => Err(Refusal::new(Cause::Forbidden, "no right to append to the parent")),
+            }
         })?;
-        if self.lineage(parent).any(|(above, _)| above == name) {
-            return Err(Refusal::invalid("a resource cannot be put below itself"));
-        }
-        if self.lineage(parent).count() > MAX_DEPTH {
-            return Err(Refusal::new(
-                Cause::TooLarge,
-                format!("resources nest at most {MAX_DEPTH} deep"),
-            ));
-        }
-        Ok(self.drive(parent).clone())
+        Ok(self.drive(parent))
+    }
+
+    /// The resources that name `parent` and hang from it, or will once it arrives in its drive.
+    pub(super) fn children<'a>(
+        &'a self,
+        parent: &'a RoomName,
+        born_in: &'a RoomName,
+    ) -> impl Iterator<Item = Node<'a>> {
+        let shelved =
+            self.children.get(parent).into_iter().flatten().filter_map(|it| self.node(it));
+        shelved.filter(move |(_, child)| {
+            child.description.parent.as_ref() == Some(parent)
+                && (!child.is_adrift || child.born_in == *born_in)
+        })
     }
 
     /// Whether this resource, or one above it, has been destroyed.
     pub(crate) fn is_gone(&self, name: &RoomName) -> bool {
         self.node(name).is_some_and(|node| self.lineage(node).any(|(_, it)| it.destroyed.is_some()))
-    }
-
-    pub(crate) fn drive_of(&self, name: &RoomName) -> Option<&RoomName> {
-        self.node(name).map(|node| self.drive(node))
     }
 
     pub(super) fn node(&self, name: &RoomName) -> Option<Node<'_>> {

@@ -8,6 +8,7 @@ mod blobs;
 mod clerk;
 mod followers;
 mod index;
+mod placement;
 mod record;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,7 @@ use std::sync::{
     atomic::{AtomicU64, Ordering},
 };
 
-use parking_lot::{RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use syncmux_bus::{Change, RoomName, Schema};
 
 use crate::store::{Store, StoreError, Table};
@@ -25,13 +26,16 @@ use blobs::Blobs;
 pub(crate) use clerk::{Clerk, serve};
 use followers::Followers;
 pub(crate) use index::{Index, gone, no_right};
+use placement::Moves;
 pub(crate) use record::Record;
 
 pub(crate) struct Catalog {
     /// `None` if no front-end has resources.
-    pub(crate) schema: Option<&'static dyn Schema>,
+    pub(crate) schema: Option<Arc<dyn Schema>>,
     index: RwLock<Index>,
     followers: RwLock<Followers>,
+    /// Locked after the index.
+    moves: Mutex<Moves>,
     /// Rises whenever anyone's rights may have changed.
     rights_epoch: AtomicU64,
     blobs: Blobs,
@@ -41,7 +45,7 @@ impl Catalog {
     /// Fails if any record is damaged: without it, its room would be open to all.
     pub(crate) async fn load(
         store: &Arc<dyn Store>,
-        schema: Option<&'static dyn Schema>,
+        schema: Option<Arc<dyn Schema>>,
     ) -> Result<Self, StoreError> {
         let mut index = Index::default();
         for (key, value) in store.scan(Table::Resources).await? {
@@ -51,9 +55,9 @@ impl Catalog {
                 found.ok_or(StoreError::Damaged("a resource's record is unreadable"))?;
             index.insert(name, Arc::new(record));
         }
-        let (followers, rights_epoch) = Default::default();
+        let (followers, moves, rights_epoch) = Default::default();
         let blobs = Blobs::load(Arc::clone(store)).await?;
-        Ok(Self { schema, index: RwLock::new(index), followers, rights_epoch, blobs })
+        Ok(Self { schema, index: RwLock::new(index), followers, moves, rights_epoch, blobs })
     }
 
     pub(crate) fn index(&self) -> RwLockReadGuard<'_, Index> {
@@ -83,6 +87,7 @@ impl Catalog {
         };
 
         let before = views(&index);
+        self.moves.lock().settle(&change.name, &record);
         index.insert(change.name.clone(), record);
         let after = views(&index);
         if governs_anew {

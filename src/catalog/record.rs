@@ -10,8 +10,11 @@ use syncmux_bus::{
 pub(crate) struct Record {
     pub(crate) version: Counters,
     pub(crate) description: Description,
-    /// It may write until the resource's own list names it, which from then on decides.
+    /// It may write until the resource's own list names it, or until someone else changes that list
+    /// below a drive. From then on the list decides.
     pub(crate) creator: Option<Agent>,
+    /// Who made it name its blob.
+    pub(crate) blob_by: Option<Agent>,
     /// The drive that it was created in.
     pub(crate) born_in: RoomName,
     /// Its parent had not arrived, so nobody's right to put it there was checked.
@@ -47,6 +50,7 @@ impl Record {
             put_list(&mut out, agents.iter(), put_agent);
         }
         put_list(&mut out, blob.iter(), |out, blob| out.extend(blob.0));
+        put_agent(&mut out, &self.blob_by);
         put_list(&mut out, terms.iter(), |out, term| out.extend(term.0.to_be_bytes()));
         put_list(&mut out, self.destroyed.iter(), |out, evidence| out.put_var_bytes(evidence));
         out.into()
@@ -63,10 +67,19 @@ impl Record {
             *agents = list(reader, agent)?;
         }
         description.blob = list(reader, |reader| Ok(BlobId(reader.array()?)))?.pop();
+        let blob_by = agent(reader)?;
         description.terms = list(reader, |reader| Ok(Term(u64::from_be_bytes(reader.array()?))))?;
         let destroyed =
             list(reader, |reader| Ok(Bytes::copy_from_slice(reader.var_bytes()?)))?.pop();
-        Ok(Self { version: version.into(), description, creator, born_in, is_adrift, destroyed })
+        Ok(Self {
+            version: version.into(),
+            description,
+            creator,
+            blob_by,
+            born_in,
+            is_adrift,
+            destroyed,
+        })
     }
 }
 

@@ -19,8 +19,15 @@ fn record(born_in: &str, parent: Option<&str>, change: impl FnOnce(&mut Record))
     let mut description = Description::default();
     description.parent = parent.map(name);
     let (version, born_in) = ([(7, 1)].into(), name(born_in));
-    let mut record =
-        Record { version, description, creator: None, born_in, is_adrift: false, destroyed: None };
+    let mut record = Record {
+        version,
+        description,
+        creator: None,
+        blob_by: None,
+        born_in,
+        is_adrift: false,
+        destroyed: None,
+    };
     change(&mut record);
     record
 }
@@ -57,6 +64,27 @@ impl Fixture {
     fn permission(&self, resource: &str, agent: Option<Agent>) -> Result<Permission, Cause> {
         let index = self.catalog.index();
         index.permission(index.node(&name(resource)).unwrap(), agent).map_err(|why| why.cause)
+    }
+
+    fn place(
+        &self,
+        new: &str,
+        parent: &str,
+        drive: Option<&str>,
+        agent: Option<Agent>,
+    ) -> Result<(RoomName, bool), Cause> {
+        let placed = self.catalog.place_new(
+            &name(new),
+            Some(&name(parent)),
+            drive.map(name).as_ref(),
+            agent,
+        );
+        placed.map_err(|why| why.cause)
+    }
+
+    fn shift(&self, resource: &str, parent: &str) -> Result<(), Cause> {
+        let moved = record("drive", Some(parent), |_| {});
+        self.catalog.place_again(&name(resource), &moved, [ANN]).map_err(|why| why.cause)
     }
 
     fn listed(&self, drive: &str, agent: Option<Agent>) -> Vec<String> {
@@ -98,7 +126,7 @@ fn the_layout_of_a_record_holds() {
     });
     let (ann, blob) = ("01".repeat(32), "03".repeat(32));
     let layout =
-        format!("010701 0164 01 010170 00 0100 00 0101{ann} 01{blob} 010000000000000004 010165");
+        format!("010701 0164 01 010170 00 0100 00 0101{ann} 01{blob} 00 010000000000000004 010165");
     let bytes = record.encode();
     assert_eq!(hex::encode(&bytes), layout.replace(' ', ""));
     assert_eq!(Record::decode(&bytes), Ok(record));
@@ -116,17 +144,11 @@ async fn rights_flow_down_and_never_up() {
     });
     assert_eq!(fixture.permission("file", BOB), Ok(Permission::Read));
     assert_eq!(fixture.permission("drive", BOB), Err(Cause::Forbidden));
-    let admit = |new, parent, agent| {
-        fixture
-            .catalog
-            .index()
-            .admit_below(&name(new), &name(parent), [agent].into_iter())
-            .map_err(|why| why.cause)
-    };
+    let admit =
+        |new, parent, agent| fixture.place(new, parent, None, agent).map(|(drive, _)| drive);
     assert_eq!(admit("new", "file", BOB), Ok(name("drive")));
     assert_eq!(admit("new", "file", None), Err(Cause::Forbidden));
     assert_eq!(admit("new", "drive", BOB), Err(Cause::Forbidden));
-    assert_eq!(admit("folder", "file", ANN), Err(Cause::Invalid));
 }
 
 #[tokio::test]
@@ -143,7 +165,52 @@ async fn a_child_that_came_first_joins_its_parent_only_in_the_same_drive() {
 }
 
 #[tokio::test]
-async fn a_ring_made_by_two_moves_at_once_hangs_nothing() {
+async fn only_those_with_rights_on_the_whole_drive_come_before_a_parent_or_supply_it() {
+    let fixture = Fixture::new().await;
+    fixture.edit("folder", |it| it.description.append = vec![BOB]);
+    assert_eq!(fixture.place("early", "late", Some("folder"), BOB), Err(Cause::NotFound));
+    assert_eq!(fixture.place("early", "late", Some("folder"), ANN), Ok((name("drive"), true)));
+
+    fixture.put("early", record("drive", Some("late"), |it| it.is_adrift = true));
+    assert_eq!(fixture.place("late", "folder", None, BOB), Err(Cause::Forbidden));
+    assert_eq!(fixture.place("late", "early", None, ANN), Err(Cause::Invalid));
+    assert_eq!(fixture.place("late", "late", Some("drive"), ANN), Err(Cause::Invalid));
+    assert_eq!(fixture.place("late", "folder", None, ANN), Ok((name("drive"), false)));
+}
+
+#[tokio::test]
+async fn a_parent_must_be_in_the_drive_that_was_claimed() {
+    let fixture = Fixture::new().await;
+    fixture.put("other", record("other", None, |it| it.creator = ANN));
+    assert_eq!(fixture.place("new", "folder", Some("other"), ANN), Err(Cause::Invalid));
+    assert_eq!(fixture.place("new", "folder", Some("absent"), ANN), Err(Cause::NotFound));
+}
+
+#[tokio::test]
+async fn a_move_is_checked_against_those_that_are_not_yet_stored() {
+    let fixture = Fixture::new().await;
+    fixture.put("other", record("drive", Some("drive"), |_| {}));
+    assert_eq!(fixture.shift("folder", "file"), Err(Cause::Invalid));
+    assert_eq!(fixture.shift("other", "file"), Ok(()));
+    assert_eq!(fixture.shift("folder", "other"), Err(Cause::Invalid));
+    fixture.catalog.cancel_placement(&name("other"));
+    assert_eq!(fixture.shift("folder", "other"), Ok(()));
+}
+
+#[tokio::test]
+async fn a_move_counts_the_levels_that_it_takes_along() {
+    let fixture = Fixture::new().await;
+    let level = |depth| if depth == 0 { "drive".to_owned() } else { format!("level {depth}") };
+    for depth in 1..=255 {
+        fixture.put(&level(depth), record("drive", Some(&level(depth - 1)), |_| {}));
+    }
+    assert_eq!(fixture.shift("folder", &level(255)), Err(Cause::TooLarge));
+    assert_eq!(fixture.shift("folder", &level(254)), Ok(()));
+    assert_eq!(fixture.place("new", "file", None, ANN), Err(Cause::TooLarge));
+}
+
+#[tokio::test]
+async fn a_ring_in_the_store_hangs_nothing() {
     let fixture = Fixture::new().await;
     fixture.edit("folder", |it| (it.description.parent, it.creator) = (Some(name("file")), BOB));
     assert_eq!(fixture.listed("file", BOB), ["file", "folder"]);
@@ -193,12 +260,20 @@ async fn naming_a_blob_does_not_open_it() {
 
     fixture.put(
         "bob's",
-        record("bob's", None, |it| (it.creator, it.description.blob) = (BOB, Some(blob))),
+        record("bob's", None, |it| {
+            (it.creator, it.blob_by, it.description.blob) = (BOB, BOB, Some(blob))
+        }),
     );
     assert_eq!(catalog.claim_blob(&name("bob's"), BOB).await, Ok(Some(blob)));
+    // Ann may write it too, edits it, and uploads her own file again in both ways.
+    fixture.edit("bob's", |it| it.description.write = vec![ANN]);
+    assert_eq!(catalog.claim_blob(&name("bob's"), ANN).await, Ok(None));
+    for agent in [ANN, None] {
+        catalog.put_blob(blob, content.clone(), agent).await.unwrap();
+    }
     assert!(catalog.get_blob(blob, BOB).await.is_err());
 
-    fixture.edit("folder", |it| it.description.blob = Some(blob));
+    fixture.edit("folder", |it| (it.blob_by, it.description.blob) = (ANN, Some(blob)));
     assert_eq!(catalog.claim_blob(&name("folder"), ANN).await, Ok(None));
     catalog.sweep_blobs(&[name("file")].into()).await.unwrap();
     assert_eq!(catalog.get_blob(blob, ANN).await, Ok(content));

@@ -180,6 +180,9 @@ fn size_of_event(event: &Event) -> usize {
         Event::Response(_, Ok(Response::Documents(documents))) => {
             documents.iter().map(|it| EVENT_BYTES + it.as_ref().map_or(0, Bytes::len)).sum()
         }
+        Event::Response(_, Ok(Response::Rendered { fields, snapshot })) => {
+            fields.len() + snapshot.len()
+        }
         Event::Response(_, Ok(Response::Written(written))) => EVENT_BYTES * written.len(),
         Event::Response(_, Ok(Response::Listing(listing))) => {
             EVENT_BYTES * (listing.resources.len() + listing.destroyed.len())

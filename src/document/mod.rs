@@ -56,6 +56,9 @@ pub(crate) trait ResourceView {
     /// The content of the root map called `root`.
     fn fields(&self, root: &str) -> Fields;
 
+    /// The same map in full, as JSON.
+    fn json(&self, root: &str) -> Result<Vec<u8>, Refusal>;
+
     /// What a replica at `since` lacks, in one piece: a snapshot if it has nothing.
     fn export(&self, since: &Counters) -> Result<Bytes, Refusal>;
 }

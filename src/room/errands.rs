@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use syncmux_bus::{
     Agent, Cause, Change, Counters, Description, Notice, Permission, ReceiptId, Refusal,
-    Submission, Synced,
+    Submission, Synced, wire::Writer,
 };
 
 use super::{
@@ -17,7 +17,7 @@ use super::{
 use crate::{
     catalog::{self, Record},
     connection::{Credit, Delivery},
-    document::{self, ImportError},
+    document::{self, ImportError, ResourceView},
 };
 
 /// An errand has an outbox of its own, so one id serves them all.
@@ -26,6 +26,8 @@ const RECEIPT: ReceiptId = ReceiptId(0);
 pub(crate) enum Errand {
     /// Answered with `Synced`, holding one snapshot or update.
     Export(Counters),
+    /// Answered likewise, with the fields as JSON behind their length and then a snapshot.
+    Render,
     Submit(Submission),
     Destroy(Bytes),
     /// Frees the space of a resource that has been destroyed.
@@ -41,7 +43,11 @@ impl Room {
         credit: Credit,
     ) {
         let done = match errand {
-            Errand::Export(since) => self.export(&from, agent, &since).await,
+            Errand::Export(since) => self.export(&from, agent, |view| view.export(&since)).await,
+            Errand::Render => {
+                let root = self.router.catalog.schema.as_ref().map_or("", |schema| schema.root());
+                self.export(&from, agent, |view| render(view, root)).await
+            }
             Errand::Submit(submission) => self.submit(&from, agent, submission, credit).await,
             Errand::Destroy(evidence) => self.destroy(&from, agent, evidence).await,
             Errand::Purge => self.purge().await.map(|()| from.reply(Notice::Receipt(RECEIPT))),
@@ -55,7 +61,7 @@ impl Room {
         &mut self,
         to: &Address,
         agent: Option<Agent>,
-        since: &Counters,
+        read: impl FnOnce(&dyn ResourceView) -> Result<Bytes, Refusal>,
     ) -> Result<(), Refusal> {
         self.permission(agent)?;
         self.load().await?;
@@ -63,9 +69,8 @@ impl Room {
         if document.stored_bytes() == 0 {
             return Err(Refusal::new(Cause::NotFound, "there is no such document"));
         }
-        let exported = work::sized(document.stored_bytes(), || {
-            resource::view(document.replica()?)?.export(since)
-        });
+        let exported =
+            work::sized(document.stored_bytes(), || read(resource::view(document.replica()?)?));
         document.is_suspect |= exported.is_err();
         to.reply(Notice::Synced(Synced::new(Bytes::new(), vec![exported??])));
         Ok(())
@@ -83,7 +88,7 @@ impl Room {
         let is_blank = self.documents.as_ref().is_some_and(|documents| documents.is_blank());
         match (&self.resource, is_blank) {
             (None, true) => self.resource = Some(Arc::new(self.conceive(agent, &submission)?)),
-            (None, false) if submission.is_genesis => {
+            (None, false) if self.claims_resource(agent, &submission) => {
                 return Err(Refusal::new(Cause::Exists, "a room of this name is in use already"));
             }
             // A genesis does not sign its subject, so it could be another resource's, replayed.
@@ -107,30 +112,33 @@ impl Room {
         // If its first update was refused, the room has not become a resource after all.
         if self.resource.as_ref().is_some_and(|record| record.version.is_empty()) {
             self.resource = None;
+            self.router.catalog.cancel_placement(&self.name);
         }
         Ok(())
+    }
+
+    /// Whether its author takes the room for a resource of its own, and so expects its content to be
+    /// private. In a room that is open to all it would not be.
+    fn claims_resource(&self, agent: Option<Agent>, submission: &Submission) -> bool {
+        let schema = self.router.catalog.schema.as_ref();
+        let is_reserved = schema.is_some_and(|schema| schema.is_reserved(&self.name));
+        submission.is_genesis
+            || submission.drive.as_ref().is_some_and(|drive| is_reserved || *drive != self.name)
+            || (is_reserved && self.vouch(agent, submission).is_ok())
     }
 
     /// The record of the resource that a submission creates, before it has any content.
     fn conceive(&self, agent: Option<Agent>, submission: &Submission) -> Result<Record, Refusal> {
         let (creator, description) = self.vouch(agent, submission)?;
-        let index = self.router.catalog.index();
-        let admit = |parent| index.admit_below(&self.name, parent, [agent].into_iter());
-        let (born_in, is_adrift) = match (&description.parent, &submission.drive) {
-            (None, _) => (self.name.clone(), false),
-            (Some(parent), Some(drive)) if index.get(parent).is_none() => (admit(drive)?, true),
-            (Some(parent), _) => (admit(parent)?, false),
-        };
-        // The schema has trusted the claim.
-        let claimed = submission.drive.as_ref().filter(|_| description.parent.is_some());
-        if claimed.is_some_and(|drive| index.drive_of(drive) != Some(&born_in)) {
-            return Err(Refusal::invalid("the parent is in another drive"));
-        }
+        let (parent, drive) = (description.parent.as_ref(), submission.drive.as_ref());
+        let (born_in, is_adrift) =
+            self.router.catalog.place_new(&self.name, parent, drive, agent)?;
         let version = Counters::default();
         Ok(Record {
             version,
             description,
             creator: Some(creator),
+            blob_by: agent,
             born_in,
             is_adrift,
             destroyed: None,
@@ -144,7 +152,8 @@ impl Room {
         submission: &Submission,
     ) -> Result<(Agent, Description), Refusal> {
         let nameless = || Refusal::new(Cause::Forbidden, "only an agent can create a resource");
-        let (agent, schema) = agent.zip(self.router.catalog.schema).ok_or_else(nameless)?;
+        let (agent, schema) =
+            agent.zip(self.router.catalog.schema.as_ref()).ok_or_else(nameless)?;
         let limits = self.router.config.limits.for_replicas();
         let fields = work::sized(submission.update.len(), || {
             let mut alone = document::open(LORO, &[], limits)?;
@@ -157,7 +166,7 @@ impl Room {
             }
             Ok(alone.fields(schema.root()))
         })??;
-        Ok((schema.creator(submission, agent, &fields)?, schema.describe(&self.name, &fields)))
+        Ok((schema.creator(submission, agent, &fields)?, schema.describe(&fields)))
     }
 
     async fn destroy(
@@ -190,4 +199,11 @@ impl Room {
         let mut log = self.router.store.load(&self.name).await?.log;
         Ok(log.compact(&[]).await?)
     }
+}
+
+fn render(view: &dyn ResourceView, root: &str) -> Result<Bytes, Refusal> {
+    let mut both = Vec::new();
+    both.put_var_bytes(&view.json(root)?);
+    both.extend_from_slice(&view.export(&Counters::default())?);
+    Ok(both.into())
 }

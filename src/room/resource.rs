@@ -40,7 +40,8 @@ impl Room {
 
     /// The record as the Loro document now has it, if the `authors` of the import may make it so.
     pub(super) fn revise(&mut self, authors: &[Write]) -> Result<Option<Record>, Refusal> {
-        let (Some(old), Some(schema)) = (self.resource.clone(), self.router.catalog.schema) else {
+        let (Some(old), Some(schema)) = (self.resource.clone(), self.router.catalog.schema.clone())
+        else {
             return Ok(None);
         };
         let (replica, pace) = self.document(LORO)?.importer()?;
@@ -54,20 +55,28 @@ impl Room {
             Ok((view.counters(), view.fields(schema.root())))
         })??;
 
-        let description = schema.describe(&self.name, &fields);
+        let description = schema.describe(&fields);
+        let authors = || authors.iter().map(|write| write.agent);
+        let author = authors().reduce(|one, other| one.filter(|_| one == other)).flatten();
+        let is_overruled = description.parent.is_some()
+            && description.write != old.description.write
+            && author != old.creator;
         let has_moved = description.parent != old.description.parent;
-        if let Some(parent) = description.parent.as_ref().filter(|_| has_moved) {
-            let agents = authors.iter().map(|write| write.agent);
-            self.router.catalog.index().admit_below(&self.name, parent, agents)?;
-        }
-        Ok(Some(Record {
+        let record = Record {
             version,
-            creator: old.creator.filter(|&creator| !description.write.contains(&Some(creator))),
+            creator: old
+                .creator
+                .filter(|&it| !is_overruled && !description.write.contains(&Some(it))),
+            blob_by: if description.blob == old.description.blob { old.blob_by } else { author },
             description,
             born_in: old.born_in.clone(),
             is_adrift: old.is_adrift && !has_moved,
             destroyed: None,
-        }))
+        };
+        if has_moved {
+            self.router.catalog.place_again(&self.name, &record, authors())?;
+        }
+        Ok(Some(record))
     }
 
     /// Makes `record` this room's, and returns what the journal needs to make it the catalog's.

@@ -5,7 +5,7 @@ use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
 use syncmux_bus::{Agent, Opening, RoomName};
 
-use crate::{commit::canonical, names, vocabulary as url};
+use crate::{commit::canonical, names, site::Site, vocabulary as url};
 
 pub(crate) const NOW: i64 = 1_700_000_000_000;
 pub(crate) const ORIGIN: &str = "http://127.0.0.1:9883";
@@ -70,6 +70,10 @@ pub(crate) fn opening() -> Opening {
     opening.authorities = ["127.0.0.1:9883".to_owned(), "sync.example".to_owned()].into();
     opening.nonce = [0xab; 32];
     opening
+}
+
+pub(crate) fn site() -> Site {
+    Site(opening().authorities)
 }
 
 pub(crate) fn name(subject: &str) -> RoomName {

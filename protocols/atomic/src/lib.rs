@@ -14,7 +14,10 @@ mod names;
 mod routes;
 mod schema;
 mod session;
+mod site;
 mod vocabulary;
+
+use std::sync::Arc;
 
 use syncmux_bus::{Call, Context, FrontEnd, HttpRequest, Limits, Mount, Opening, Schema, Session};
 
@@ -47,8 +50,8 @@ impl FrontEnd for Atomic {
         known.or(offered.first().copied())
     }
 
-    fn schema(&self) -> Option<&dyn Schema> {
-        Some(&schema::Properties)
+    fn schema(&self, authorities: &Arc<[String]>) -> Option<Arc<dyn Schema>> {
+        Some(Arc::new(schema::Properties(site::Site(Arc::clone(authorities)))))
     }
 
     fn claims(&self, method: &http::Method, path: &str, limits: &Limits) -> Option<usize> {

@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use base64::{
     Engine, alphabet,
     engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
-    prelude::BASE64_URL_SAFE_NO_PAD,
+    prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD},
 };
-use syncmux_bus::{Agent, BlobId, Refusal, RoomName};
+use syncmux_bus::{Agent, BlobId, RoomName};
 
 const DID: &str = "did:ad:";
 const ATOMIC: &str = "atomic:";
@@ -61,10 +61,6 @@ impl Form {
     }
 }
 
-pub(crate) fn room(subject: &str) -> Result<RoomName, Refusal> {
-    RoomName::new(&Scheme::Did.spell(subject))
-}
-
 /// The key in an agent's identifier, or in the URL that older servers gave it.
 pub(crate) fn agent(subject: &str) -> Option<Agent> {
     if let Form::Agent(agent) = Form::of(subject) {
@@ -76,6 +72,12 @@ pub(crate) fn agent(subject: &str) -> Option<Agent> {
 
 pub(crate) fn of_agent(agent: Agent) -> String {
     format!("{DID}agent:{}", BASE64_URL_SAFE_NO_PAD.encode(agent.0))
+}
+
+/// Whether a subject is this signature in one of the two alphabets, as clients write it.
+pub(crate) fn is_spelled(subject: &RoomName, signature: &[u8; 64], is_standard: bool) -> bool {
+    let engine = if is_standard { BASE64_STANDARD } else { BASE64_URL_SAFE_NO_PAD };
+    subject.as_str().strip_prefix(DID) == Some(&engine.encode(signature))
 }
 
 pub(crate) fn of_commit(signature: &str) -> String {
@@ -101,17 +103,9 @@ pub(crate) fn base64_array<const N: usize>(text: &str) -> Option<[u8; N]> {
 
 #[cfg(test)]
 mod tests {
-    use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE};
+    use base64::prelude::BASE64_URL_SAFE;
 
     use super::*;
-
-    #[test]
-    fn both_spellings_name_one_room() {
-        assert_eq!(room("atomic:x"), room("did:ad:x"));
-        assert_eq!(room("notes/atomic:x").unwrap().as_str(), "notes/atomic:x");
-        assert_eq!(Scheme::Atomic.spell("did:ad:x"), "atomic:x");
-        assert_eq!(Scheme::Did.or_that_of("atomic:x"), Scheme::Atomic);
-    }
 
     #[test]
     fn an_agent_is_its_key_however_that_is_written() {

@@ -31,8 +31,9 @@ pub trait FrontEnd: Send + Sync {
         offered.first().copied()
     }
 
-    /// How its documents describe resources, if it has any.
-    fn schema(&self) -> Option<&dyn Schema> {
+    /// How its documents describe resources, if it has any, on a gateway with these
+    /// [names](Opening::authorities).
+    fn schema(&self, _authorities: &Arc<[String]>) -> Option<Arc<dyn Schema>> {
         None
     }
 

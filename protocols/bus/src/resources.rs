@@ -34,13 +34,15 @@ pub type Counters = Arc<[(u64, i32)]>;
 /// Something to do without taking a seat. A connection's requests run one after another, and each
 /// gets one [`Event::Response`](crate::Event::Response).
 ///
-/// `Read` and `Write` also serve rooms that are not resources, under the gateway's own policy.
+/// `Read`, `Render` and `Write` also serve rooms that are not resources, under the gateway's own policy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Request {
     /// Reads what each version lacks of its document; an empty version gets a snapshot. Once the
     /// answer has passed the limit on updates, the rest are refused as `Busy`.
     Read(Vec<(RoomName, Counters)>),
+    /// Reads a whole document, with its fields.
+    Render(RoomName),
     /// Changes or creates resources, each by itself. They may come in any order.
     Write(Vec<Submission>),
     /// Destroys a resource and all below it, for good. The bytes are kept as evidence.
@@ -70,8 +72,8 @@ pub struct Submission {
     /// Whether it claims to start the resource. The [`Schema`] then checks it even if the resource
     /// exists, and it is refused as `Exists` by a room that is in use and is not a resource.
     pub is_genesis: bool,
-    /// The signature that it came under, for the [`Schema`].
-    pub signature: Option<[u8; 64]>,
+    /// Whether the name is the signature that it came under, for the [`Schema`].
+    pub is_named_by_signature: bool,
     /// Its name, which followers are told.
     pub label: Option<Arc<str>>,
     /// The drive that it came with. A new resource's parent must be in it; one whose parent is
@@ -82,7 +84,14 @@ pub struct Submission {
 impl Submission {
     /// An update that makes no claims.
     pub fn new(name: RoomName, update: Bytes) -> Self {
-        Self { name, update, is_genesis: false, signature: None, label: None, drive: None }
+        Self {
+            name,
+            update,
+            is_genesis: false,
+            is_named_by_signature: false,
+            label: None,
+            drive: None,
+        }
     }
 }
 
@@ -94,6 +103,13 @@ pub enum Response {
     Done,
     /// For `Read`, in its order: one Loro snapshot or update each.
     Documents(Vec<Result<Bytes, Refusal>>),
+    /// For `Render`.
+    Rendered {
+        /// The [root map](Schema::root) as a JSON object.
+        fields: Bytes,
+        /// A Loro snapshot of the same version.
+        snapshot: Bytes,
+    },
     /// For `Write`, in its order. Each that succeeded is on disk, and gives the blob that it names
     /// if that has yet to be put.
     Written(Vec<Result<Option<BlobId>, Refusal>>),
@@ -159,7 +175,10 @@ pub trait Schema: Send + Sync {
     fn root(&self) -> &'static str;
 
     /// Reads a resource's place and rights from its fields.
-    fn describe(&self, name: &RoomName, fields: &Fields) -> Description;
+    fn describe(&self, fields: &Fields) -> Description;
+
+    /// Whether only the holder of some key can make a resource of this name.
+    fn is_reserved(&self, name: &RoomName) -> bool;
 
     /// Who owns a new resource, given the fields of the submission alone. It refuses a name that
     /// belongs to a key which has not vouched for it.

@@ -30,6 +30,10 @@ impl ResourceView for Loro {
         map.iter().map(|(field, value)| (field.clone(), values(value))).collect()
     }
 
+    fn json(&self, root: &str) -> Result<Vec<u8>, Refusal> {
+        serde_json::to_vec(&self.doc.get_map(root).get_deep_value()).map_err(Refusal::invalid)
+    }
+
     fn export(&self, since: &Counters) -> Result<Bytes, Refusal> {
         let theirs: VersionVector = since.iter().copied().collect();
         // Before a shallow document's start there is no history to send.

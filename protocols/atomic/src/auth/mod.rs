@@ -12,7 +12,7 @@ use syncmux_bus::{Agent, Opening};
 
 use self::spent::Spent;
 pub(crate) use self::spent::SpentAnywhere;
-use crate::{fault::Fault, names, vocabulary as url};
+use crate::{fault::Fault, names, site::Site, vocabulary as url};
 
 /// How far a signer's clock may run ahead of ours.
 pub(crate) const MAX_LEAD_MILLIS: i64 = 10_000;
@@ -31,7 +31,7 @@ const SOCKET_PATHS: [&str; 3] = ["", "ws", "atomic"];
 
 /// Checks the proofs of one connection or HTTP request.
 pub(crate) struct Guard {
-    authorities: Arc<[String]>,
+    pub(crate) site: Site,
     challenge: String,
     /// Proofs that name the challenge are good nowhere else, so other peers cannot crowd them out.
     spent_here: Spent,
@@ -50,7 +50,7 @@ pub(crate) struct Proof {
 impl Guard {
     pub(crate) fn new(opening: &Opening, spent_anywhere: &SpentAnywhere) -> Self {
         Self {
-            authorities: Arc::clone(&opening.authorities),
+            site: Site(Arc::clone(&opening.authorities)),
             challenge: hex::encode(opening.nonce),
             spent_here: Spent::new(PROOFS_PER_CONNECTION),
             spent_anywhere: spent_anywhere.clone(),
@@ -95,19 +95,9 @@ impl Guard {
         if self.spent_anywhere.has(proof) { Err(replayed()) } else { Ok(agent) }
     }
 
-    /// The URLs that a client may have signed to ask for `path`.
-    pub(crate) fn own_urls(&self, path: &str) -> impl Iterator<Item = String> {
-        let urls = move |host| ["http", "https"].map(|scheme| format!("{scheme}://{host}{path}"));
-        self.authorities.iter().flat_map(urls)
-    }
-
     /// What follows the origin, if that is the gateway's own.
     fn own_path<'a>(&self, url: &'a str) -> Result<&'a str, Fault> {
-        let (scheme, rest) = url.split_once("://").unwrap_or_default();
-        let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        let is_own = ["http", "https", "ws", "wss"].contains(&scheme)
-            && self.authorities.iter().any(|own| own.eq_ignore_ascii_case(authority));
-        is_own.then_some(path).ok_or_else(|| {
+        self.site.split(url).map(|(_, path)| path).ok_or_else(|| {
             Fault::auth_failed("the proof's origin is not this gateway's (see public_urls)")
         })
     }

@@ -16,6 +16,7 @@ use crate::{
     auth::{MAX_LEAD_MILLIS, has_signed},
     fault::{Code, Fault, excerpt},
     names::{self, Form},
+    site::Site,
     vocabulary as url,
 };
 
@@ -40,14 +41,17 @@ pub(crate) struct Receipt {
 }
 
 impl Commit {
-    pub(crate) fn verify(text: &[u8], now: i64) -> Result<Self, Fault> {
+    pub(crate) fn verify(text: &[u8], site: &Site, now: i64) -> Result<Self, Fault> {
         let mut json = parse(text)?;
         let (is_genesis, destroys) = (json[url::IS_GENESIS] == true, json[url::DESTROY] == true);
         let subject = required(&json, url::SUBJECT, Value::as_str)?.to_owned();
         let written_signature = required(&json, url::SIGNATURE, Value::as_str)?.to_owned();
         let created_at = required(&json, url::CREATED_AT, Value::as_i64)?;
-        let signer = names::agent(required(&json, url::SIGNER, Value::as_str)?)
-            .ok_or_else(|| forged("the signer's name holds no public key"))?;
+        let signer = required(&json, url::SIGNER, Value::as_str)?;
+        // Clients that pad their keys write their subjects in the standard alphabet too.
+        let is_standard = signer.ends_with('=');
+        let signer =
+            names::agent(signer).ok_or_else(|| forged("the signer's name holds no public key"))?;
 
         // A genesis cannot cover its subject, which may be its own signature.
         let unsigned =
@@ -67,14 +71,15 @@ impl Commit {
             return Err(Fault::new(Code::TARGET_IS_COMMIT, "a commit cannot be changed"));
         }
 
-        let name = names::room(&subject).map_err(|why| Fault::of_write(&why))?;
+        let name = site.room(&subject).map_err(|why| Fault::of_write(&why))?;
         let id: Arc<str> = names::of_commit(&written_signature).into();
         let request = if destroys {
             Request::Destroy(name, evidence(text))
         } else {
             let mut submission = Submission::new(name, update(&json)?);
             submission.is_genesis = is_genesis;
-            submission.signature = Some(signature);
+            submission.is_named_by_signature =
+                names::is_spelled(&submission.name, &signature, is_standard);
             submission.label = Some(Arc::clone(&id));
             Request::Write(vec![submission])
         };

@@ -1,10 +1,10 @@
 use serde_json::json;
 
 use super::*;
-use crate::fixtures::{ALICE, BOB, NOW, name};
+use crate::fixtures::{ALICE, BOB, NOW, name, site};
 
 fn verify(json: &Value) -> Result<Commit, Fault> {
-    Commit::verify(json.to_string().as_bytes(), NOW)
+    Commit::verify(json.to_string().as_bytes(), &site(), NOW)
 }
 
 fn code(json: &Value) -> Code {
@@ -66,6 +66,17 @@ fn a_genesis_is_marked_for_the_schema_and_cannot_destroy() {
 
     let both = json!({ url::IS_GENESIS: true, url::DESTROY: true });
     assert_eq!(code(&ALICE.commit("did:ad:x", both)), Code::BAD_SIGNATURE);
+}
+
+#[test]
+fn a_genesis_names_its_subject_in_one_spelling_only() {
+    let mut json = ALICE.commit("", json!({ url::IS_GENESIS: true, url::LORO_UPDATE: "AAAA" }));
+    let signature = json[url::SIGNATURE].as_str().unwrap().to_owned();
+    for (padding, expected) in [("", true), ("==", false)] {
+        json[url::SUBJECT] = format!("did:ad:{signature}{padding}").into();
+        let request = verify(&json).unwrap().request;
+        assert!(matches!(request, Request::Write(it) if it[0].is_named_by_signature == expected));
+    }
 }
 
 #[test]

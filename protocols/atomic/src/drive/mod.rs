@@ -11,13 +11,13 @@ use syncmux_bus::{Counters, Listing, Refusal, RoomName};
 
 use crate::{
     codec::{Diff, Inventory, Item, Range, Vector},
-    names::{self, Scheme},
+    site::{Site, Spelling},
 };
 
 /// The gateway's copy of a drive, spelled and ordered as one peer has it.
 pub(crate) struct Drive {
     name: RoomName,
-    scheme: Scheme,
+    spelling: Spelling,
     entries: Vec<Entry>,
     destroyed: Vec<(RoomName, Bytes)>,
     is_gone: bool,
@@ -39,20 +39,20 @@ pub(crate) struct Holdings {
 }
 
 impl Drive {
-    pub(crate) fn new(name: RoomName, listing: Listing, scheme: Scheme) -> Self {
+    pub(crate) fn new(name: RoomName, listing: Listing, spelling: Spelling) -> Self {
         let entry = |(name, version): (RoomName, _)| Entry {
-            subject: scheme.spell(name.as_str()).into_owned(),
+            subject: spelling.spell(&name),
             name,
             version,
         };
         let mut entries: Vec<_> = listing.resources.into_iter().map(entry).collect();
         entries.sort_by(|a, b| a.subject.cmp(&b.subject));
-        Self { name, scheme, entries, destroyed: listing.destroyed, is_gone: false }
+        Self { name, spelling, entries, destroyed: listing.destroyed, is_gone: false }
     }
 
     /// A drive that has been destroyed, with whatever a peer has in it.
-    pub(crate) fn gone(name: RoomName, scheme: Scheme) -> Self {
-        Self { is_gone: true, ..Self::new(name, Listing::default(), scheme) }
+    pub(crate) fn gone(name: RoomName, spelling: Spelling) -> Self {
+        Self { is_gone: true, ..Self::new(name, Listing::default(), spelling) }
     }
 
     /// A drive that is not here matches nothing, so that the peer sends it.
@@ -108,8 +108,7 @@ impl Drive {
         pulled.sort_by_key(|(name, _)| *name != self.name);
         pushed.sort_by_key(|(name, _)| *name != self.name);
         diff.pull = pulled.into_iter().map(|(_, subject)| subject).collect();
-        diff.push =
-            pushed.iter().map(|(name, _)| self.scheme.spell(name.as_str()).into()).collect();
+        diff.push = pushed.iter().map(|(name, _)| self.spelling.spell(name)).collect();
         (diff, pushed)
     }
 
@@ -120,10 +119,8 @@ impl Drive {
     }
 }
 
-impl TryFrom<Inventory> for Holdings {
-    type Error = Refusal;
-
-    fn try_from(inventory: Inventory) -> Result<Self, Refusal> {
+impl Holdings {
+    pub(crate) fn new(inventory: Inventory, site: &Site) -> Result<Self, Refusal> {
         let peers: Result<Vec<u64>, _> = inventory.peers.iter().map(|peer| peer.parse()).collect();
         let peers = peers.map_err(|_| Refusal::invalid("a peer id is not a decimal number"))?;
         let dense = inventory.resources.into_iter().map(|(subject, row)| {
@@ -131,9 +128,9 @@ impl TryFrom<Inventory> for Holdings {
             (subject, started.collect())
         });
         let version = |(subject, vector): (String, Vector)| {
-            Ok((names::room(&subject)?, (subject, counters(&vector))))
+            Ok((site.room(&subject)?, (subject, counters(&vector))))
         };
-        let only = inventory.subjects.map(|only| only.iter().map(|it| names::room(it)).collect());
+        let only = inventory.subjects.map(|only| only.iter().map(|it| site.room(it)).collect());
         Ok(Self {
             versions: dense
                 .chain(inventory.vectors)

@@ -7,7 +7,10 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::*;
-use crate::fixtures::name;
+use crate::{
+    fixtures::{name, site},
+    names::Scheme,
+};
 
 fn listing(resources: &[(&str, &[(u64, i32)])]) -> Listing {
     let mut listing = Listing::default();
@@ -17,7 +20,7 @@ fn listing(resources: &[(&str, &[(u64, i32)])]) -> Listing {
 
 fn example(scheme: Scheme) -> Drive {
     let listing = listing(&[("did:ad:a", &[(9, 2), (10, 5)]), ("did:ad:b", &[(9, 1)])]);
-    Drive::new(name("did:ad:b"), listing, scheme)
+    Drive::new(name("did:ad:b"), listing, site().spelling(scheme, ""))
 }
 
 fn sha256(text: &str) -> String {
@@ -26,7 +29,7 @@ fn sha256(text: &str) -> String {
 
 fn compare(drive: &Drive, inventory: Value) -> (Value, Vec<(RoomName, Counters)>) {
     let inventory: Inventory = serde_json::from_value(inventory).unwrap();
-    let (diff, wanted) = drive.compare(inventory.try_into().unwrap());
+    let (diff, wanted) = drive.compare(Holdings::new(inventory, &site()).unwrap());
     (serde_json::to_value(diff).unwrap(), wanted)
 }
 
@@ -43,7 +46,8 @@ fn both_hashes_match_their_vectors() {
     );
     assert!(example(Scheme::Atomic).has_hash(&sha256("atomic:a:10=5,9=2|atomic:b:9=1"), Some(2)));
     assert!(
-        !Drive::new(name("absent"), Listing::default(), Scheme::Did).has_hash(&sha256(""), None)
+        !Drive::new(name("absent"), Listing::default(), Spelling::default())
+            .has_hash(&sha256(""), None)
     );
 }
 
@@ -83,7 +87,7 @@ fn each_side_gets_what_it_lacks_with_the_drive_first() {
             listing(&[("did:ad:b", &[]), ("did:ad:a", &[(9, 1), (10, 6)])]).resources
         );
     }
-    let absent = Drive::new(name("z"), Listing::default(), Scheme::Did);
+    let absent = Drive::new(name("z"), Listing::default(), Spelling::default());
     let (diff, _) =
         compare(&absent, json!({ "peers": ["1"], "resources": { "a": [1], "z": [1] } }));
     assert_eq!(diff["pull"], json!(["z", "a"]));
@@ -104,11 +108,11 @@ fn what_has_been_destroyed_is_removed_and_never_pulled() {
         .map(|(it, by)| (name(it), by.into()))
         .into();
     let stale = json!({ "peers": ["1"], "resources": { "d": [1], "child": [9], "folder": [9] } });
-    let (diff, _) = compare(&Drive::new(name("d"), listing, Scheme::Did), stale.clone());
+    let (diff, _) = compare(&Drive::new(name("d"), listing, Spelling::default()), stale.clone());
     assert_eq!((&diff["pull"], &diff["remove"]), (&json!([]), &json!(["child", "folder"])));
     assert_eq!(diff["removeCommits"], json!({ "folder": "{}" }));
 
-    let (diff, _) = compare(&Drive::gone(name("d"), Scheme::Did), stale);
+    let (diff, _) = compare(&Drive::gone(name("d"), Spelling::default()), stale);
     assert_eq!((&diff["pull"], &diff["remove"]), (&json!([]), &json!(["child", "d", "folder"])));
 }
 
@@ -124,7 +128,10 @@ fn assert_first_hash_is_of_the_whole_table(versions: &[Vector]) {
         rows.push(format!("r{index}:{}", row.join(",")));
         listing.resources.push((name(&format!("r{index}")), counters(version)));
     }
-    assert!(Drive::new(name("r0"), listing, Scheme::Did).has_hash(&sha256(&rows.join("|")), None));
+    assert!(
+        Drive::new(name("r0"), listing, Spelling::default())
+            .has_hash(&sha256(&rows.join("|")), None)
+    );
 }
 
 #[test]

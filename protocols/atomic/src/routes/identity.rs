@@ -55,7 +55,7 @@ pub(super) fn identify(
 /// The headers do not say which of the gateway's names was signed, and a proxy may change `Host`.
 fn by_signed_url(mut proof: Proof, guard: &Guard, path: &str, now: i64) -> Result<Agent, Fault> {
     let mut outcome = Err(Fault::auth_failed("the gateway has no name"));
-    for url in guard.own_urls(path) {
+    for url in guard.site.urls(path) {
         proof.url = url;
         outcome = outcome.or_else(|_| proof.verify(now, MAX_AGE_MILLIS));
     }

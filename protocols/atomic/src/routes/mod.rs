@@ -4,13 +4,18 @@ mod identity;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
+
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, StatusCode, header};
 use percent_encoding::percent_decode_str;
-use serde_json::json;
+use serde_json::{
+    json,
+    value::{RawValue, to_raw_value},
+};
 use syncmux_bus::{
-    Agent, BlobId, Call, Counters, HttpRequest, HttpResponse, Limits, Refusal, Request, Response,
+    Agent, BlobId, Call, Cause, HttpRequest, HttpResponse, Limits, Refusal, Request, Response,
 };
 
 use crate::{
@@ -18,6 +23,7 @@ use crate::{
     commit::{Commit, MAX_ENVELOPE_BYTES},
     fault::{Code, Fault},
     names::{self, Form},
+    site::Site,
     vocabulary as url,
 };
 
@@ -72,19 +78,21 @@ impl Route {
 pub(crate) fn serve(request: &HttpRequest, guard: &Guard, now: i64) -> Call {
     let agent = || identity::identify(request, guard, now);
     let call = || match Route::find(request.method(), request.uri().path()) {
-        Some(Route::Commit) => commit(request.body(), now),
+        Some(Route::Commit) => commit(request.body(), &guard.site, now),
         Some(Route::Upload(blob)) => Ok(upload(agent()?, blob_id(&blob)?, request.body())),
         Some(Route::Download(blob)) => Ok(download(agent()?, blob_id(&blob)?)),
-        Some(Route::Resource(subject)) => {
-            resource(agent()?, subject.or_else(|| subject_in_query(request)).unwrap_or_default())
-        }
+        Some(Route::Resource(subject)) => resource(
+            agent()?,
+            &guard.site,
+            subject.or_else(|| subject_in_query(request)).unwrap_or_default(),
+        ),
         None => Err(Fault::new(Code::OTHER, "this is no route of Atomic's")),
     };
     call().unwrap_or_else(|fault| Call::Answer(refuse(&fault)))
 }
 
-fn commit(body: &[u8], now: i64) -> Result<Call, Fault> {
-    let Commit { signer, request, receipt } = Commit::verify(body, now)?;
+fn commit(body: &[u8], site: &Site, now: i64) -> Result<Call, Fault> {
+    let Commit { signer, request, receipt } = Commit::verify(body, site, now)?;
     Ok(ask(Some(signer), request, |response| {
         receipt.outcome(response)?;
         let id = receipt.id.clone();
@@ -111,17 +119,24 @@ fn download(agent: Option<Agent>, blob: BlobId) -> Call {
     })
 }
 
-/// The client reads the properties out of the snapshot.
-fn resource(agent: Option<Agent>, subject: String) -> Result<Call, Fault> {
-    let name = names::room(&subject).map_err(|why| Fault::of_read(&why))?;
-    Ok(ask(agent, Request::Read(vec![(name, Counters::default())]), move |response| {
-        let snapshot = response.and_then(|response| match response {
-            Response::Documents(mut documents) => documents.remove(0),
-            _ => unreachable!("a document was asked for"),
-        });
-        let snapshot = BASE64_STANDARD.encode(snapshot.map_err(|why| Fault::of_read(&why))?);
-        let json = json!({ url::ID: subject, url::LORO_UPDATE: snapshot });
-        Ok(answer(StatusCode::OK, JSON_AD, json.to_string()))
+/// Without the snapshot, a client would make each property anew as an operation of its own.
+fn resource(agent: Option<Agent>, site: &Site, subject: String) -> Result<Call, Fault> {
+    let name = site.room(&subject).map_err(|why| Fault::of_read(&why))?;
+    Ok(ask(agent, Request::Render(name), move |response| {
+        let Response::Rendered { fields, snapshot } =
+            response.map_err(|why| Fault::of_read(&why))?
+        else {
+            unreachable!("a rendering was asked for");
+        };
+        let unreadable = |why| Fault::of_read(&Refusal::new(Cause::Damaged, why));
+        let mut json: BTreeMap<String, Box<RawValue>> =
+            serde_json::from_slice(&fields).map_err(unreadable)?;
+        for (key, text) in
+            [(url::ID, subject), (url::LORO_UPDATE, BASE64_STANDARD.encode(snapshot))]
+        {
+            json.insert(key.to_owned(), to_raw_value(&text).map_err(unreadable)?);
+        }
+        Ok(answer(StatusCode::OK, JSON_AD, serde_json::to_vec(&json).map_err(unreadable)?))
     }))
 }
 

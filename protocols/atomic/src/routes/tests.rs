@@ -1,5 +1,5 @@
 use serde_json::Value;
-use syncmux_bus::{Cause, Respond};
+use syncmux_bus::Respond;
 
 use super::*;
 use crate::{
@@ -82,9 +82,13 @@ fn a_download_cannot_run_as_a_page() {
 fn a_resource_is_read_by_query_or_by_path() {
     for path in ["/did?subject=did%3Aad%3Aa%2Bb", "/did?x=1&subject=did:ad:a+b", "/did:ad:a+b"] {
         let (_, request, respond) = asked(call(Method::GET, path, &[], ""));
-        assert_eq!(request, Request::Read(vec![(name("did:ad:a+b"), Counters::default())]));
-        let response = respond(Ok(Response::Documents(vec![Ok("doc".into())])));
-        assert_eq!(body(&response), json!({ url::ID: "did:ad:a+b", url::LORO_UPDATE: "ZG9j" }));
+        assert_eq!(request, Request::Render(name("did:ad:a+b")));
+        let fields = r#"{"@id":"forged","size":1}"#.into();
+        let response = respond(Ok(Response::Rendered { fields, snapshot: "doc".into() }));
+        assert_eq!(
+            body(&response),
+            json!({ url::ID: "did:ad:a+b", url::LORO_UPDATE: "ZG9j", "size": 1 })
+        );
     }
 }
 

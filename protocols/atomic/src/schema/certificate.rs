@@ -6,7 +6,7 @@ use syncmux_bus::{
 };
 
 use super::unproven;
-use crate::{auth::has_signed, names};
+use crate::{auth::has_signed, names, site::Site};
 
 const VERSIONS: [u8; 2] = [1, 2];
 const HAS_STATE_HASH: u8 = 0x01;
@@ -22,30 +22,30 @@ pub(super) struct Certificate {
 }
 
 impl Certificate {
-    pub(super) fn verify(text: &str, name: &[u8; 64]) -> Result<Self, Refusal> {
+    pub(super) fn verify(text: &str, name: &[u8; 64], site: &Site) -> Result<Self, Refusal> {
         let unreadable = || unproven("the genesis certificate is unreadable");
         let bytes = names::base64(text).ok_or_else(unreadable)?;
-        let certificate = Self::decode(&bytes).ok().flatten().ok_or_else(unreadable)?;
+        let certificate = Self::decode(&bytes, site).ok().flatten().ok_or_else(unreadable)?;
         has_signed(certificate.creator, &bytes, name)
             .then_some(certificate)
             .ok_or_else(|| unproven("the subject is not the signature of its genesis certificate"))
     }
 
     /// `None` if it is of an unknown version.
-    fn decode(bytes: &[u8]) -> Result<Option<Self>, WireError> {
+    fn decode(bytes: &[u8], site: &Site) -> Result<Option<Self>, WireError> {
         let mut reader = Reader::new(bytes);
         let [version, flags] = reader.array()?;
         let creator = Agent(reader.array()?);
         reader.take(SALT_BYTES + if flags & HAS_STATE_HASH == 0 { 0 } else { STATE_HASH_BYTES })?;
-        let (parent, drive) = (place(&mut reader)?, place(&mut reader)?);
+        let (parent, drive) = (place(&mut reader, site)?, place(&mut reader, site)?);
         reader.finish()?;
         Ok(VERSIONS.contains(&version).then_some(Self { creator, parent, drive }))
     }
 }
 
 /// Unlike those of frames, its length is little-endian. A drive's is empty.
-fn place(reader: &mut Reader<'_>) -> Result<Option<RoomName>, WireError> {
+fn place(reader: &mut Reader<'_>, site: &Site) -> Result<Option<RoomName>, WireError> {
     let length = u16::from_le_bytes(reader.array()?);
     let subject = str::from_utf8(reader.take(length.into())?).map_err(|_| WireError::NotUtf8)?;
-    Ok(names::room(subject).ok())
+    Ok(site.room(subject).ok())
 }

@@ -9,19 +9,20 @@ use syncmux_bus::{Agent, Cause, Description, Fields, Refusal, RoomName, Schema, 
 use self::certificate::Certificate;
 use crate::{
     names::{self, Form, Scheme},
+    site::Site,
     vocabulary as url,
 };
 
-pub(crate) struct Properties;
+pub(crate) struct Properties(pub(crate) Site);
 
 impl Schema for Properties {
     fn root(&self) -> &'static str {
         "properties"
     }
 
-    fn describe(&self, _: &RoomName, fields: &Fields) -> Description {
+    fn describe(&self, fields: &Fields) -> Description {
         let mut description = Description::default();
-        description.parent = place(fields, url::PARENT);
+        description.parent = place(&self.0, fields, url::PARENT);
         description.read = agents(fields, url::READ);
         description.write = agents(fields, url::WRITE);
         description.append = agents(fields, url::APPEND);
@@ -37,6 +38,10 @@ impl Schema for Properties {
         description
     }
 
+    fn is_reserved(&self, name: &RoomName) -> bool {
+        matches!(Form::of(name.as_str()), Form::Signed(_) | Form::Agent(_))
+    }
+
     fn creator(
         &self,
         submission: &Submission,
@@ -44,10 +49,18 @@ impl Schema for Properties {
         fields: &Fields,
     ) -> Result<Agent, Refusal> {
         match (Form::of(submission.name.as_str()), first(fields, url::GENESIS)) {
-            (Form::Signed(name), Some(certificate)) => {
-                certified(&Certificate::verify(certificate, &name)?, submission, by, fields)
+            // Or one certificate would be good for several names, also once it has been destroyed.
+            (Form::Signed(name), Some(_)) if !names::is_spelled(&submission.name, &name, false) => {
+                Err(unproven("a certified subject is written in URL-safe base64, without padding"))
             }
-            (Form::Signed(name), None) if submission.signature == Some(name) => Ok(by),
+            (Form::Signed(name), Some(certificate)) => certified(
+                &self.0,
+                &Certificate::verify(certificate, &name, &self.0)?,
+                submission,
+                by,
+                fields,
+            ),
+            (Form::Signed(_), None) if submission.is_named_by_signature => Ok(by),
             (Form::Signed(_), None) => Err(unproven(
                 "the subject has no genesis certificate, and is not its commit's signature",
             )),
@@ -78,12 +91,13 @@ pub(crate) fn term(property: &str, value: &str) -> Term {
 /// A certificate does not cover the content, and anyone who can read it can copy it. So from anyone
 /// but its creator it is good only in the place that it names, where the parent's rights decide.
 fn certified(
+    site: &Site,
     certificate: &Certificate,
     submission: &Submission,
     by: Agent,
     fields: &Fields,
 ) -> Result<Agent, Refusal> {
-    let (parent, drive) = (place(fields, url::PARENT), place(fields, url::DRIVE));
+    let (parent, drive) = (place(site, fields, url::PARENT), place(site, fields, url::DRIVE));
     let is_own = certificate.creator == by;
     let why = if submission.is_genesis {
         // A client leaves the drive out of one of the two if it does not know it yet.
@@ -111,8 +125,8 @@ fn first<'a>(fields: &'a Fields, property: &str) -> Option<&'a str> {
     fields.get(property)?.first().map(String::as_str)
 }
 
-fn place(fields: &Fields, property: &str) -> Option<RoomName> {
-    names::room(first(fields, property)?).ok()
+fn place(site: &Site, fields: &Fields, property: &str) -> Option<RoomName> {
+    site.room(first(fields, property)?).ok()
 }
 
 /// A name that holds no key grants nothing.

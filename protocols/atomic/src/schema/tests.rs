@@ -3,7 +3,7 @@ use bytes::Bytes;
 use syncmux_bus::BlobId;
 
 use super::*;
-use crate::fixtures::{ALICE, BOB, Person, name};
+use crate::fixtures::{ALICE, BOB, Person, name, site};
 
 const DRIVE: &str = "did:ad:drive";
 const FOLDER: &str = "did:ad:folder";
@@ -56,23 +56,22 @@ impl Arrival {
     }
 
     fn by(&self, sender: Person) -> Result<Agent, Cause> {
-        Properties.creator(&self.submission, sender.agent(), &self.fields).map_err(|why| why.cause)
+        Properties(site())
+            .creator(&self.submission, sender.agent(), &self.fields)
+            .map_err(|why| why.cause)
     }
 }
 
 #[test]
 fn place_rights_and_blob_are_read_in_any_spelling() {
-    let description = Properties.describe(
-        &name("x"),
-        &fields(&[
-            (url::PARENT, "atomic:folder"),
-            (url::READ, url::PUBLIC_AGENT),
-            (url::WRITE, &ALICE.subject()),
-            (url::WRITE, "https://holds.example/no/key"),
-            (url::APPEND, &Scheme::Atomic.spell(&BOB.subject())),
-            (url::BLOB, &format!("did:ad:blob:{}", "07".repeat(32))),
-        ]),
-    );
+    let description = Properties(site()).describe(&fields(&[
+        (url::PARENT, "atomic:folder"),
+        (url::READ, url::PUBLIC_AGENT),
+        (url::WRITE, &ALICE.subject()),
+        (url::WRITE, "https://holds.example/no/key"),
+        (url::APPEND, &Scheme::Atomic.spell(&BOB.subject())),
+        (url::BLOB, &format!("did:ad:blob:{}", "07".repeat(32))),
+    ]));
     assert_eq!(description.parent, Some(name(FOLDER)));
     assert_eq!(description.read, [None]);
     assert_eq!(description.write, [Some(ALICE.agent())]);
@@ -96,7 +95,8 @@ fn a_genesis_must_agree_with_its_certificate() {
 #[test]
 fn a_genesis_cannot_be_replayed_under_another_name() {
     let other = Arrival::new("", "").submission.name;
-    for subject in [other.as_str(), "plain", &ALICE.subject()] {
+    let padded = format!("{}==", Arrival::new(FOLDER, DRIVE).submission.name.as_str());
+    for subject in [other.as_str(), &padded, "plain", &ALICE.subject()] {
         let replay = Arrival::new(FOLDER, DRIVE).genesis().named(subject);
         assert_eq!(replay.by(ALICE), Err(Cause::Unproven), "{subject}");
     }
@@ -108,7 +108,7 @@ fn without_a_certificate_the_name_is_the_commits_signature() {
     let mut arrival = Arrival::new("", "").genesis().named(&format!("did:ad:{signature}"));
     arrival.fields.clear();
     assert_eq!(arrival.by(ALICE), Err(Cause::Unproven));
-    arrival.submission.signature = names::base64_array(&signature);
+    arrival.submission.is_named_by_signature = true;
     assert_eq!(arrival.by(ALICE), Ok(ALICE.agent()));
 }
 

@@ -12,7 +12,7 @@ use super::{Server, queue::Task, resources::documents, subscriptions, sync::bad_
 use crate::{
     codec::{Message, NO_ID},
     fault::Fault,
-    names::Scheme,
+    site::Spelling,
 };
 
 /// The most that the protocol allows in one SYNC_PUSH. A larger entry travels alone.
@@ -40,7 +40,7 @@ pub(super) struct Deliveries(VecDeque<Delivery>);
 
 struct Delivery {
     agent: Option<Agent>,
-    scheme: Scheme,
+    spelling: Spelling,
     wanted: VecDeque<Wanted>,
     /// Without one, each document goes as a subscription's UPDATE.
     chunk: Option<Chunk>,
@@ -71,24 +71,24 @@ impl Server {
             );
             return Err(bad_sync(&drive, &Refusal::new(Cause::Busy, why)));
         }
-        let scheme = self.dialect.scheme.or_that_of(&drive);
+        let spelling = self.spelling(&drive);
         let chunk = Some(Chunk { drive, entries: Vec::new(), bytes: 0 });
-        self.enqueue(Delivery { agent, scheme, wanted: wanted.into(), chunk }, cx);
+        self.enqueue(Delivery { agent, spelling, wanted: wanted.into(), chunk }, cx);
         Ok(())
     }
 
     /// Sends all of a resource that has come into a subscription's view.
-    pub(super) fn push_whole(&mut self, name: RoomName, scheme: Scheme, cx: &mut Context) {
+    pub(super) fn push_whole(&mut self, name: RoomName, spelling: Spelling, cx: &mut Context) {
         let (agent, wanted) = (self.agent, (name, Counters::default()));
         let is_alike =
-            |it: &&mut Delivery| it.chunk.is_none() && (it.agent, it.scheme) == (agent, scheme);
+            |it: &&mut Delivery| it.chunk.is_none() && it.agent == agent && it.spelling == spelling;
         match self.deliveries.0.iter_mut().find(is_alike) {
             Some(alike) if alike.wanted.len() >= MAX_DOCUMENTS => {
                 cx.close(Close::TRY_AGAIN, "too far behind; resync");
             }
             Some(alike) => alike.wanted.push_back(wanted),
             None => {
-                self.enqueue(Delivery { agent, scheme, wanted: [wanted].into(), chunk: None }, cx)
+                self.enqueue(Delivery { agent, spelling, wanted: [wanted].into(), chunk: None }, cx)
             }
         }
     }
@@ -107,7 +107,7 @@ impl Server {
         let mut delivery = self.deliveries.0.pop_front().expect("the window was read for it");
         let documents = documents(response, window.len());
         for (place, (wanted, document)) in window.into_iter().zip(documents).enumerate() {
-            let subject = delivery.scheme.spell(wanted.0.as_str()).into_owned();
+            let subject = delivery.spelling.spell(&wanted.0);
             match (document, &mut delivery.chunk) {
                 (Ok(data), Some(chunk)) => chunk.add(subject, data, cx),
                 (Ok(data), None) => cx.send(subscriptions::push(subject, None, data)),

@@ -15,7 +15,8 @@ use super::Server;
 use crate::{
     codec::{Channel, Message, NO_ID, Text},
     fault::Fault,
-    names::{self, Scheme},
+    names,
+    site::Spelling,
 };
 
 /// The protocol's limit on cursors and presence. Drafts are under the operator's limit on events.
@@ -38,7 +39,7 @@ pub(super) struct Lobbies {
 
 struct Lobby {
     name: RoomName,
-    scheme: Scheme,
+    spelling: Spelling,
     interests: Vec<Interest>,
 }
 
@@ -72,7 +73,7 @@ impl Lobbies {
 
 impl Lobby {
     fn refused(&self, why: &Refusal) -> Fault {
-        Fault::of_aside("live channel of", &self.scheme.spell(self.name.as_str()), why)
+        Fault::of_aside("live channel of", &self.spelling.spell(&self.name), why)
     }
 }
 
@@ -84,14 +85,14 @@ impl Server {
         is_on: bool,
         cx: &mut Context,
     ) -> Result<(), Fault> {
-        let name = names::room(subject)
-            .map_err(|why| Fault::of_aside(interest.keyword(), subject, &why))?;
+        let name =
+            self.room(subject).map_err(|why| Fault::of_aside(interest.keyword(), subject, &why))?;
         match (self.lobbies.find(&name), is_on) {
             (None, false) => {}
             (None, true) => {
                 self.require_agent(interest.keyword())?;
-                let scheme = self.dialect.scheme.or_that_of(subject);
-                self.enter_lobby(Lobby { name, scheme, interests: vec![interest] }, cx);
+                let spelling = self.spelling(subject);
+                self.enter_lobby(Lobby { name, spelling, interests: vec![interest] }, cx);
             }
             (Some((seat, lobby)), true) => {
                 if !lobby.interests.contains(&interest) {
@@ -119,7 +120,7 @@ impl Server {
     ) -> Result<(), Fault> {
         self.require_agent("A live channel")?;
         let refuse = |why| Fault::of_aside("live channel of", subject, &why);
-        let (name, interest) = (names::room(subject).map_err(refuse)?, Interest::of(channel));
+        let (name, interest) = (self.room(subject).map_err(refuse)?, Interest::of(channel));
         let Some((seat, _)) =
             self.lobbies.find(&name).filter(|(_, it)| it.interests.contains(&interest))
         else {
@@ -165,7 +166,7 @@ impl Server {
                 self.enter_lobby(lobby, cx);
             }
             Notice::Refused(why) | Notice::Evicted(why) => {
-                self.report(NO_ID, lobby.refused(&why), cx);
+                self.report_in_turn(NO_ID, lobby.refused(&why), cx);
                 self.lobbies.remove(seat);
             }
             _ => {}
@@ -187,23 +188,21 @@ impl Server {
         let is_binary = self.dialect.has_ephemeral;
         let encode = |news: &T| {
             let (author, payload) = read(news);
-            let (subject, payload) =
-                (lobby.scheme.spell(lobby.name.as_str()).into(), payload.clone());
+            let (subject, payload) = (lobby.spelling.spell(&lobby.name), payload.clone());
             // Members of other protocols have no agent.
             let agent = author.filter(|it| names::agent(it).is_some()).unwrap_or_default();
             let message = match is_binary {
                 true => Message::Ephemeral {
                     channel,
                     subject,
-                    agent: lobby.scheme.spell(agent).into(),
+                    agent: lobby.spelling.scheme.spell(agent).into(),
                     payload,
                 },
                 false => Message::Text(Text::Live { channel, subject, update: payload }),
             };
             vec![message.encode()]
         };
-        cx.frames
-            .extend(news.frames(format(is_binary, lobby.scheme, channel), encode).iter().cloned());
+        lobby.spelling.send(news, formats(is_binary, Interest::of(channel)), encode, cx);
     }
 
     fn enter_lobby(&mut self, lobby: Lobby, cx: &mut Context) {
@@ -218,14 +217,12 @@ impl Server {
     }
 }
 
-/// The name under which members share frames. Drafts never share a payload with the other two.
-fn format(is_binary: bool, scheme: Scheme, channel: Channel) -> &'static str {
-    const FORMATS: [[[&str; 2]; 2]; 2] = [
-        [
-            ["atomic/text/did/editing", "atomic/text/did/presence"],
-            ["atomic/text/editing", "atomic/text/presence"],
-        ],
-        [["atomic/did/editing", "atomic/did/presence"], ["atomic/editing", "atomic/presence"]],
-    ];
-    FORMATS[usize::from(is_binary)][scheme as usize][Interest::of(channel) as usize]
+/// The names under which members share frames. Drafts never share a payload with cursors.
+fn formats(is_binary: bool, interest: Interest) -> [&'static str; 2] {
+    match (is_binary, interest) {
+        (true, Interest::Editing) => ["atomic/editing/did", "atomic/editing"],
+        (true, Interest::Presence) => ["atomic/presence/did", "atomic/presence"],
+        (false, Interest::Editing) => ["atomic/text/editing/did", "atomic/text/editing"],
+        (false, Interest::Presence) => ["atomic/text/presence/did", "atomic/text/presence"],
+    }
 }

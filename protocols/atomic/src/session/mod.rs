@@ -11,7 +11,9 @@ mod tests;
 
 use std::time::Instant;
 
-use syncmux_bus::{Agent, Close, Context, Event, Frame, Limits, Refusal, Response, Seat, Session};
+use syncmux_bus::{
+    Agent, Close, Context, Event, Frame, Limits, Refusal, Response, RoomName, Seat, Session,
+};
 
 use self::{
     deliveries::Deliveries,
@@ -26,6 +28,7 @@ use crate::{
     codec::{self, DecodeError, Message, NO_ID, Revision, Text},
     fault::{Code, Fault},
     names::Scheme,
+    site::Spelling,
 };
 
 const CAPABILITIES: [&str; 15] = [
@@ -99,7 +102,8 @@ impl Server {
             Message::Sub(subject) => self.subscribe(&subject, cx)?,
             Message::Unsub(subject) => self.unsubscribe(&subject, cx),
             Message::Sync { drive, hash, inventory } => {
-                let question = Question::sync(&drive, hash, inventory, Message::SyncResend)?;
+                let question =
+                    Question::sync(&self.guard.site, &drive, hash, inventory, Message::SyncResend)?;
                 self.examine(drive, question, cx)?;
             }
             Message::SyncDiff { drive, diff } => self.serve_diff(drive, &diff, cx)?,
@@ -138,7 +142,7 @@ impl Server {
             }
             Text::Sync { drive, hash, inventory } => {
                 let resend = |drive| Message::Text(Text::SyncResend(drive));
-                let question = Question::sync(&drive, hash, inventory, resend)?;
+                let question = Question::sync(&self.guard.site, &drive, hash, inventory, resend)?;
                 self.examine(drive, question, cx)?;
             }
             Text::SyncDeltas { drive, deltas } => {
@@ -188,12 +192,20 @@ impl Server {
     fn finish(&mut self, task: Task, response: Result<Response, Refusal>, cx: &mut Context) {
         match task {
             Task::Resource(errand) => self.finish_errand(errand, response, cx),
-            Task::Follow(id) => self.followed(id, response, cx),
+            Task::Follow(id, report) => self.followed(id, report, response, cx),
             Task::Unfollow(id) => self.unfollowed(id),
             Task::Examine(inquiry) => self.examined(*inquiry, response, cx),
             Task::Push { drive, entries } => self.pushed(drive, &entries, response, cx),
             Task::Deliver(window) => self.deliver(window, response, cx),
         }
+    }
+
+    fn room(&self, subject: &str) -> Result<RoomName, Refusal> {
+        self.guard.site.room(subject)
+    }
+
+    fn spelling(&self, subject: &str) -> Spelling {
+        self.guard.site.spelling(self.dialect.scheme, subject)
     }
 
     fn require_agent(&self, what: &str) -> Result<Agent, Fault> {
@@ -210,6 +222,10 @@ impl Server {
         Message::Error { id, code, message: fault.message }
     }
 
+    fn report_in_turn(&mut self, id: u16, fault: Fault, cx: &mut Context) {
+        self.queue.answer(&self.error(id, fault), cx);
+    }
+
     /// For a fault that the gateway has reported, whose turn has therefore come.
     fn report(&self, id: u16, fault: Fault, cx: &mut Context) {
         cx.send(self.error(id, fault).encode());
@@ -220,13 +236,19 @@ impl Session for Server {
     fn handle_frame(&mut self, frame: Frame, cx: &mut Context) {
         let handled = match Message::decode(&frame, self.dialect.revision) {
             Ok(message) => self.handle_message(message, cx),
+            // A later revision's. An error without an id would cost the client all its requests.
+            Err(
+                DecodeError::UnknownTag(_)
+                | DecodeError::UnknownKeyword
+                | DecodeError::UnknownChannel(_),
+            ) => return,
             Err(DecodeError::Legacy) => return refuse_legacy(cx),
             Err(why) => Err(Fault::new(Code::OTHER, format_args!("bad Atomic frame: {why}"))),
         };
         if let Err(fault) = handled {
             let is_text = matches!(frame, Frame::Text(_));
             let id = if is_text { NO_ID } else { codec::request_id(frame.payload()) };
-            self.queue.answer(&self.error(id, fault), cx);
+            self.report_in_turn(id, fault, cx);
         }
         self.queue.charge(frame.payload().len(), cx);
     }

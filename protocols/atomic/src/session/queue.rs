@@ -10,7 +10,7 @@ use syncmux_bus::{
     Agent, Change, Close, Command, Context, Frame, Limits, Request, RequestId, RoomName,
 };
 
-use super::{deliveries::Wanted, resources::Errand, sync::Inquiry};
+use super::{deliveries::Wanted, resources::Errand, subscriptions::Reason, sync::Inquiry};
 use crate::codec::Message;
 
 /// What a request or a waiting answer costs besides the frame that caused it.
@@ -23,7 +23,7 @@ const SPARE_BYTES: usize = 32 << 20;
 /// What to do with the answer to a request.
 pub(super) enum Task {
     Resource(Errand),
-    Follow(RequestId),
+    Follow(RequestId, Reason),
     Unfollow(RequestId),
     Examine(Box<Inquiry>),
     Push { drive: String, entries: Vec<(RoomName, Bytes)> },

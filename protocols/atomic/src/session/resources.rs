@@ -8,7 +8,6 @@ use crate::{
     codec::{Message, NO_ID, Update},
     commit::{Commit, Receipt, only_write},
     fault::{Code, Fault},
-    names,
 };
 
 /// Each may load a room. Clients ask for a screenful.
@@ -27,7 +26,7 @@ pub(super) enum Errand {
 
 impl Server {
     pub(super) fn get(&mut self, id: u16, subject: String, cx: &mut Context) -> Result<(), Fault> {
-        let name = names::room(&subject).map_err(|why| Fault::of_read(&why))?;
+        let name = self.room(&subject).map_err(|why| Fault::of_read(&why))?;
         self.run(Request::Read(vec![(name, Counters::default())]), Errand::Get(id, subject), cx);
         Ok(())
     }
@@ -42,7 +41,7 @@ impl Server {
             let why = format_args!("GET_MANY takes at most {MAX_SUBJECTS_PER_GET} subjects");
             return Err(Fault::new(Code::OTHER, why));
         }
-        let names = subjects.iter().filter_map(|subject| names::room(subject).ok());
+        let names = subjects.iter().filter_map(|subject| self.room(subject).ok());
         let request = Request::Read(names.map(|name| (name, Counters::default())).collect());
         self.run(request, Errand::GetMany(id, subjects), cx);
         Ok(())
@@ -51,7 +50,7 @@ impl Server {
     /// Its commit id is not passed on, since nothing vouches for it.
     pub(super) fn update(&mut self, update: Update, cx: &mut Context) -> Result<(), Fault> {
         self.require_agent("UPDATE")?;
-        let name = names::room(&update.subject).map_err(|why| Fault::of_write(&why))?;
+        let name = self.room(&update.subject).map_err(|why| Fault::of_write(&why))?;
         let request = Request::Write(vec![Submission::new(name.clone(), update.data.clone())]);
         self.run(request, Errand::Update(update.id, name, update.data), cx);
         Ok(())
@@ -64,13 +63,14 @@ impl Server {
         cx: &mut Context,
     ) -> Result<(), Fault> {
         self.require_agent("DESTROY")?;
-        let name = names::room(subject).map_err(|why| Fault::of_destroy(&why))?;
+        let name = self.room(subject).map_err(|why| Fault::of_destroy(&why))?;
         self.run(Request::Destroy(name, Bytes::new()), Errand::Destroy(id), cx);
         Ok(())
     }
 
     pub(super) fn commit(&mut self, id: u16, json: &[u8], cx: &mut Context) -> Result<(), Fault> {
-        let Commit { signer, request, receipt } = Commit::verify(json, cx.unix_millis)?;
+        let Commit { signer, request, receipt } =
+            Commit::verify(json, &self.guard.site, cx.unix_millis)?;
         let task = Task::Resource(Errand::Commit(id, Box::new(receipt)));
         self.queue.ask(Some(signer), request, task, cx);
         Ok(())
@@ -104,7 +104,8 @@ impl Server {
             Errand::GetMany(id, subjects) => {
                 let mut documents = documents(response, subjects.len()).into_iter();
                 let frame = |subject: String| {
-                    let document = names::room(&subject)
+                    let document = self
+                        .room(&subject)
                         .and_then(|_| documents.next().expect("each name was asked for"));
                     self.snapshot(id, subject, document).encode().payload().clone()
                 };

@@ -19,8 +19,8 @@ use super::{Server, queue::Task};
 use crate::{
     codec::{Message, NO_ID, Query, Revision, Update},
     fault::Fault,
-    names::{self, Scheme},
     schema,
+    site::Spelling,
 };
 
 /// The longest property or value of a filter. Each is a URL or a short text, and is sent back with
@@ -30,6 +30,9 @@ const MAX_FILTER_BYTES: usize = 4096;
 /// How long a push is remembered. A second subscription hears of the same change straight after.
 const REPEAT_TIME: Duration = Duration::from_secs(1);
 
+/// The names under which subscribers share a push's frames.
+const FORMATS: [&str; 2] = ["atomic/did", "atomic"];
+
 /// A Loro snapshot has this mode in its header, after the magic and the checksum.
 const SNAPSHOT_MODE: (std::ops::Range<usize>, &[u8]) = (20..22, &[0, 3]);
 
@@ -37,9 +40,9 @@ const SNAPSHOT_MODE: (std::ops::Range<usize>, &[u8]) = (20..22, &[0, 3]);
 pub(super) struct Subscriptions {
     current: HashMap<Topic, RequestId>,
     /// Also those that a new agent's are about to replace.
-    follows: HashMap<RequestId, (Topic, Scheme)>,
+    follows: HashMap<RequestId, (Topic, Spelling)>,
     seats: HashMap<RoomName, Seat>,
-    seated: HashMap<Seat, (RoomName, Scheme)>,
+    seated: HashMap<Seat, (RoomName, Spelling)>,
     last_push: Option<(Shared<Change>, Instant)>,
 }
 
@@ -48,6 +51,13 @@ struct Topic {
     name: RoomName,
     /// The property and value of a query. Both are empty if it is for the whole drive.
     filter: Option<(String, String)>,
+}
+
+/// Why a follow was started.
+#[derive(Clone, Copy)]
+pub(super) enum Reason {
+    Asked,
+    NewAgent,
 }
 
 impl Subscriptions {
@@ -71,35 +81,35 @@ impl Subscriptions {
 }
 
 impl Topic {
-    fn refused(&self, scheme: Scheme, why: &Refusal) -> Fault {
+    fn refused(&self, spelling: &Spelling, why: &Refusal) -> Fault {
         let what = if self.filter.is_some() { "SUBSCRIBE_QUERY" } else { "SUB" };
-        Fault::of_aside(what, &scheme.spell(self.name.as_str()), why)
+        Fault::of_aside(what, &spelling.spell(&self.name), why)
     }
 }
 
 impl Server {
     pub(super) fn subscribe(&mut self, subject: &str, cx: &mut Context) -> Result<(), Fault> {
-        let name = names::room(subject).map_err(|why| Fault::of_aside("SUB", subject, &why))?;
-        self.follow(Topic { name, filter: None }, self.dialect.scheme.or_that_of(subject), cx);
+        let name = self.room(subject).map_err(|why| Fault::of_aside("SUB", subject, &why))?;
+        self.follow(Topic { name, filter: None }, self.spelling(subject), Reason::Asked, cx);
         Ok(())
     }
 
     pub(super) fn subscribe_query(&mut self, query: Query, cx: &mut Context) -> Result<(), Fault> {
         let Query { property, value, drive } = query;
         let refuse = |why| Fault::of_aside("SUBSCRIBE_QUERY", &drive, &why);
-        let name = names::room(&drive).map_err(refuse)?;
+        let name = self.room(&drive).map_err(refuse)?;
         let (property, value) = property.filter(|it| !it.is_empty()).zip(value).unwrap_or_default();
         if property.len().max(value.len()) > MAX_FILTER_BYTES {
             let why = format_args!("a filter's property or value passes {MAX_FILTER_BYTES} bytes");
             return Err(refuse(Refusal::new(Cause::TooLarge, why)));
         }
         let topic = Topic { name, filter: Some((property, value)) };
-        self.follow(topic, self.dialect.scheme.or_that_of(&drive), cx);
+        self.follow(topic, self.spelling(&drive), Reason::Asked, cx);
         Ok(())
     }
 
     pub(super) fn unsubscribe(&mut self, subject: &str, cx: &mut Context) {
-        let Ok(name) = names::room(subject) else { return };
+        let Ok(name) = self.room(subject) else { return };
         self.leave_room(&name, cx);
         if let Some(id) = self.subscriptions.current.remove(&Topic { name, filter: None }) {
             self.subscriptions.follows.remove(&id);
@@ -112,21 +122,22 @@ impl Server {
         let mut ids: Vec<_> = self.subscriptions.current.values().copied().collect();
         ids.sort_unstable_by_key(|id| id.0);
         for id in ids {
-            let (topic, scheme) = self.subscriptions.follows[&id].clone();
-            self.follow(topic, scheme, cx);
+            let (topic, spelling) = self.subscriptions.follows[&id].clone();
+            self.follow(topic, spelling, Reason::NewAgent, cx);
         }
     }
 
     pub(super) fn followed(
         &mut self,
         id: RequestId,
+        reason: Reason,
         response: Result<Response, Refusal>,
         cx: &mut Context,
     ) {
-        let Some((topic, scheme)) = self.subscriptions.follows.get(&id).cloned() else { return };
+        let Some((topic, spelling)) = self.subscriptions.follows.get(&id).cloned() else { return };
         let why = match response {
             Ok(Response::Following(true)) => return,
-            Ok(_) if topic.filter.is_none() => return self.enter_room(topic.name, scheme, cx),
+            Ok(_) if topic.filter.is_none() => return self.enter_room(topic.name, spelling, cx),
             Ok(_) => {
                 self.unfollow(id, cx);
                 Refusal::new(Cause::NotFound, "there is no such drive")
@@ -137,7 +148,12 @@ impl Server {
         if self.subscriptions.current.get(&topic) == Some(&id) {
             self.subscriptions.current.remove(&topic);
         }
-        self.report(NO_ID, topic.refused(scheme, &why), cx);
+        let fault = topic.refused(&spelling, &why);
+        match reason {
+            Reason::Asked => self.report(NO_ID, fault, cx),
+            // Before the AUTH_OK it would be taken for the answer to the AUTH.
+            Reason::NewAgent => self.report_in_turn(NO_ID, fault, cx),
+        }
     }
 
     pub(super) fn unfollowed(&mut self, id: RequestId) {
@@ -151,7 +167,7 @@ impl Server {
         change: &Shared<Change>,
         cx: &mut Context,
     ) {
-        let Some((topic, scheme)) = self.subscriptions.follows.get(&id).cloned() else { return };
+        let Some((topic, spelling)) = self.subscriptions.follows.get(&id).cloned() else { return };
         let (property, value) = match topic.filter {
             Some((property, _)) if !property.is_empty() && transition == Transition::Changed => {
                 return;
@@ -159,7 +175,7 @@ impl Server {
             Some(filter) => filter,
             None => {
                 self.leave_room(&topic.name, cx);
-                self.push_change(transition, change, scheme, cx);
+                self.push_change(transition, change, &spelling, cx);
                 let is_drive_wide = change.is_drive || change.name != topic.name;
                 if !is_drive_wide || self.dialect.revision == Revision::Later {
                     return;
@@ -167,7 +183,7 @@ impl Server {
                 Default::default()
             }
         };
-        let subjects = vec![scheme.spell(change.name.as_str()).into_owned()];
+        let subjects = vec![spelling.spell(&change.name)];
         let (added, removed) = match transition {
             Transition::Left | Transition::Destroyed => (Vec::new(), subjects),
             _ => (subjects, Vec::new()),
@@ -177,16 +193,13 @@ impl Server {
 
     /// News from a room that is not a resource.
     pub(super) fn hear_room(&mut self, seat: Seat, notice: Notice, cx: &mut Context) {
-        let Some((name, scheme)) = self.subscriptions.seated.get(&seat).cloned() else { return };
+        let Some((name, spelling)) = self.subscriptions.seated.get(&seat).cloned() else { return };
         match notice {
-            Notice::Update(update) => cx.frames.extend(
-                update
-                    .frames(format(scheme), |it| {
-                        vec![push(scheme.spell(name.as_str()).into(), None, it.clone())]
-                    })
-                    .iter()
-                    .cloned(),
-            ),
+            Notice::Update(update) => {
+                let encode =
+                    |update: &Bytes| vec![push(spelling.spell(&name), None, update.clone())];
+                spelling.send(&update, FORMATS, encode, cx);
+            }
             Notice::Refused(why) | Notice::Evicted(why) => {
                 self.subscriptions.unseat(&name);
                 match why.cause {
@@ -194,7 +207,11 @@ impl Server {
                     Cause::Exists | Cause::Forbidden | Cause::Gone => {}
                     // The protocol has no way to say that pushes have been missed.
                     _ if why.is_passing() => cx.close(Close::TRY_AGAIN, why.detail),
-                    _ => self.report(NO_ID, Topic { name, filter: None }.refused(scheme, &why), cx),
+                    _ => self.report(
+                        NO_ID,
+                        Topic { name, filter: None }.refused(&spelling, &why),
+                        cx,
+                    ),
                 }
             }
             _ => {}
@@ -205,41 +222,46 @@ impl Server {
         &mut self,
         transition: Transition,
         change: &Shared<Change>,
-        scheme: Scheme,
+        spelling: &Spelling,
         cx: &mut Context,
     ) {
         if transition == Transition::Left || self.subscriptions.is_repeat(change, cx.now) {
             return;
         }
-        let subject = || scheme.spell(change.name.as_str()).into_owned();
+        let subject = || spelling.spell(&change.name);
         match transition {
             Transition::Destroyed => {
                 cx.send(Message::Destroy { id: NO_ID, subject: subject() }.encode())
             }
-            Transition::Entered => self.push_whole(change.name.clone(), scheme, cx),
+            Transition::Entered => self.push_whole(change.name.clone(), spelling.clone(), cx),
             _ if self.queue.has_caused(change) => {}
             _ => {
                 let encode = |change: &Change| {
                     // A client tells no listener of a push whose commit it has seen before.
                     let label = change.label.as_deref().filter(|_| change.updates.len() == 1);
-                    let commit = label.map(|label| scheme.spell(label).into_owned());
+                    let commit = label.map(|label| spelling.scheme.spell(label).into_owned());
                     change
                         .updates
                         .iter()
                         .map(|it| push(subject(), commit.clone(), it.clone()))
                         .collect()
                 };
-                cx.frames.extend(change.frames(format(scheme), encode).iter().cloned());
+                spelling.send(change, FORMATS, encode, cx);
             }
         }
     }
 
-    fn follow(&mut self, topic: Topic, scheme: Scheme, cx: &mut Context) {
+    fn follow(&mut self, topic: Topic, spelling: Spelling, reason: Reason, cx: &mut Context) {
         let filter = topic.filter.as_ref().filter(|(property, _)| !property.is_empty());
         let term = filter.map(|(property, value)| schema::term(property, value));
         let id = self.queue.next_id();
-        self.queue.ask(self.agent, Request::Follow(topic.name.clone(), term), Task::Follow(id), cx);
-        self.subscriptions.follows.insert(id, (topic.clone(), scheme));
+        self.queue.ask(
+            self.agent,
+            Request::Follow(topic.name.clone(), term),
+            Task::Follow(id, reason),
+            cx,
+        );
+        self.subscriptions.follows.insert(id, (topic.clone(), spelling));
         if let Some(older) = self.subscriptions.current.insert(topic, id) {
             self.unfollow(older, cx);
         }
@@ -249,7 +271,7 @@ impl Server {
         self.queue.ask(self.agent, Request::Unfollow(id), Task::Unfollow(id), cx);
     }
 
-    fn enter_room(&mut self, name: RoomName, scheme: Scheme, cx: &mut Context) {
+    fn enter_room(&mut self, name: RoomName, spelling: Spelling, cx: &mut Context) {
         let topic = Topic { name, filter: None };
         if self.subscriptions.seats.contains_key(&topic.name)
             || !self.subscriptions.current.contains_key(&topic)
@@ -262,7 +284,7 @@ impl Server {
         join.is_provisional = true;
         cx.command(Command::Join(seat, join));
         self.subscriptions.seats.insert(topic.name.clone(), seat);
-        self.subscriptions.seated.insert(seat, (topic.name, scheme));
+        self.subscriptions.seated.insert(seat, (topic.name, spelling));
     }
 
     fn leave_room(&mut self, name: &RoomName, cx: &mut Context) {
@@ -276,12 +298,4 @@ pub(super) fn push(subject: String, commit: Option<String>, data: Bytes) -> Fram
     let is_snapshot = data.get(SNAPSHOT_MODE.0) == Some(SNAPSHOT_MODE.1);
     Message::Update(Update { id: NO_ID, subject, commit, is_snapshot, is_push: true, data })
         .encode()
-}
-
-/// The name under which members with this spelling share a push's frames.
-fn format(scheme: Scheme) -> &'static str {
-    match scheme {
-        Scheme::Did => "atomic/did",
-        Scheme::Atomic => "atomic/canonical",
-    }
 }

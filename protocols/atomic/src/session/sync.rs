@@ -12,7 +12,7 @@ use crate::{
     codec::{Diff, Inventory, Message, NO_ID, Range, Text},
     drive::{self, Drive, Holdings},
     fault::{Code, Fault, excerpt},
-    names::{self, Scheme},
+    site::{Site, Spelling},
 };
 
 /// What a peer wants to know of a drive.
@@ -37,13 +37,14 @@ type Hash = (String, Option<u8>);
 pub(super) struct Inquiry {
     drive: String,
     name: RoomName,
-    scheme: Scheme,
+    spelling: Spelling,
     agent: Option<Agent>,
     question: Question,
 }
 
 impl Question {
     pub(super) fn sync(
+        site: &Site,
         drive: &str,
         hash: String,
         inventory: Inventory,
@@ -53,7 +54,10 @@ impl Question {
         if inventory.probe {
             return Ok(Self::Probe { hash, resend });
         }
-        Ok(Self::Sync { hash, theirs: inventory.try_into().map_err(|why| bad_sync(drive, &why))? })
+        Ok(Self::Sync {
+            hash,
+            theirs: Holdings::new(inventory, site).map_err(|why| bad_sync(drive, &why))?,
+        })
     }
 }
 
@@ -64,10 +68,10 @@ impl Server {
         question: Question,
         cx: &mut Context,
     ) -> Result<(), Fault> {
-        let name = names::room(&drive).map_err(|why| bad_sync(&drive, &why))?;
+        let name = self.room(&drive).map_err(|why| bad_sync(&drive, &why))?;
         let (request, agent) = (Request::List(name.clone()), self.agent);
-        let scheme = self.dialect.scheme.or_that_of(&drive);
-        let inquiry = Inquiry { drive, name, scheme, agent, question };
+        let spelling = self.spelling(&drive);
+        let inquiry = Inquiry { drive, name, spelling, agent, question };
         self.queue.ask(agent, request, Task::Examine(Box::new(inquiry)), cx);
         Ok(())
     }
@@ -78,11 +82,11 @@ impl Server {
         response: Result<Response, Refusal>,
         cx: &mut Context,
     ) {
-        let Inquiry { drive, name, scheme, agent, question } = inquiry;
+        let Inquiry { drive, name, spelling, agent, question } = inquiry;
         let ours = match response {
-            Ok(Response::Listing(listing)) => Drive::new(name, listing, scheme),
+            Ok(Response::Listing(listing)) => Drive::new(name, listing, spelling),
             Ok(_) => unreachable!("a listing was asked for"),
-            Err(Refusal { cause: Cause::Gone, .. }) => Drive::gone(name, scheme),
+            Err(Refusal { cause: Cause::Gone, .. }) => Drive::gone(name, spelling),
             Err(why) => {
                 if why.cause != Cause::NotFound {
                     self.report(NO_ID, Fault::of_aside("SYNC", &drive, &why), cx);
@@ -91,7 +95,7 @@ impl Server {
                         return;
                     }
                 }
-                Drive::new(name, Listing::default(), scheme)
+                Drive::new(name, Listing::default(), spelling)
             }
         };
         let answer = match question {
@@ -128,7 +132,7 @@ impl Server {
     ) -> Result<(), Fault> {
         let wanted = diff.pull.iter().map(|subject| {
             let since = diff.pull_from.get(subject).map(drive::counters).unwrap_or_default();
-            Ok((names::room(subject)?, since))
+            Ok((self.room(subject)?, since))
         });
         let wanted =
             wanted.collect::<Result<_, Refusal>>().map_err(|why| bad_sync(&drive, &why))?;
@@ -143,8 +147,8 @@ impl Server {
     ) -> Result<(), Fault> {
         self.require_agent("SYNC_PUSH")?;
         let refuse = |why| Fault::of_push(&drive, why);
-        let name = names::room(&drive).map_err(refuse)?;
-        let entries = entries.into_iter().map(|(subject, data)| Ok((names::room(&subject)?, data)));
+        let name = self.room(&drive).map_err(refuse)?;
+        let entries = entries.into_iter().map(|(subject, data)| Ok((self.room(&subject)?, data)));
         let entries: Vec<_> = entries.collect::<Result<_, Refusal>>().map_err(refuse)?;
         let submit = |(subject, data): &(RoomName, Bytes)| {
             let mut submission = Submission::new(subject.clone(), data.clone());
@@ -169,14 +173,14 @@ impl Server {
             Ok(_) => unreachable!("a write was asked for"),
             Err(why) => return self.report(NO_ID, Fault::of_push(&drive, why), cx),
         };
-        let scheme = self.dialect.scheme.or_that_of(&drive);
+        let spelling = self.spelling(&drive);
         let (mut missing, mut refused) = (Vec::new(), Vec::new());
         for ((name, _), outcome) in entries.iter().zip(written) {
-            let subject = scheme.spell(name.as_str());
+            let subject = spelling.spell(name);
             match outcome {
                 Ok(blob) => missing.extend(blob),
                 Err(Refusal { cause: Cause::Gone, .. }) => {
-                    cx.send(Message::Destroy { id: NO_ID, subject: subject.into() }.encode());
+                    cx.send(Message::Destroy { id: NO_ID, subject }.encode());
                 }
                 Err(why) => refused.push((subject, why)),
             }

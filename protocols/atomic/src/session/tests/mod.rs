@@ -186,12 +186,19 @@ fn a_peer_that_only_asks_is_closed() {
 #[test]
 fn a_malformed_frame_is_refused_under_its_id_and_the_connection_stays() {
     let mut bench = Bench::later(&[]);
-    for (frame, id, words) in
-        [(&b"\x10\x00\x09\xff"[..], 9, "UTF-8"), (b"\x7f", 0, "0x7f"), (b"SYNC_VV {", 0, "JSON")]
-    {
+    for (frame, id, words) in [(&b"\x10\x00\x09\xff"[..], 9, "UTF-8"), (b"SYNC_VV {", 0, "JSON")] {
         bench.session.handle_frame(Frame::Binary(frame.into()), &mut bench.cx);
         bench.assert_error((id, Code::OTHER), words);
     }
+}
+
+#[test]
+fn the_frames_of_revisions_to_come_are_ignored() {
+    let mut bench = Bench::later(&[]);
+    for frame in ["\x7f", "SOMETHING_NEW {}", "\x40\x09"] {
+        bench.session.handle_frame(Frame::Binary(frame.into()), &mut bench.cx);
+    }
+    assert_eq!((bench.heard(), bench.commands()), (vec![], vec![]));
 }
 
 #[test]

@@ -55,6 +55,15 @@ fn each_peer_gets_a_change_in_its_own_form() {
 }
 
 #[test]
+fn a_room_that_was_asked_for_by_url_is_pushed_under_that_url() {
+    let (mut bench, url) = (Bench::later(&[]), format!("{ORIGIN}/my%20notes"));
+    let id = bench.subscribe(&url);
+    let change = Change::new(name("my notes"), vec!["delta".into()], None);
+    bench.tell(id, Transition::Changed, &Shared::new(change));
+    assert_eq!(bench.heard(), [push(&url, None)]);
+}
+
+#[test]
 fn only_what_is_destroyed_gets_destroy() {
     let mut bench = Bench::baseline();
     let (id, removed) = (bench.subscribe(DRIVE), query_update(("", ""), false));
@@ -169,9 +178,12 @@ fn a_new_agent_takes_over_without_a_gap_and_keeps_only_what_it_may_read() {
     assert_eq!(agent, Some(BOB.agent()));
     assert_eq!(bench.respond(Ok(Response::Done)).2, Request::Unfollow(old));
     bench.respond(Err(because(Cause::Forbidden)));
-    bench.assert_error((NO_ID, Code::NO_READ_RIGHT), "Unauthorized. why (SUB private)");
     assert_eq!(bench.respond(Ok(Response::Done)).2, Request::Unfollow(private));
-    assert!(matches!(bench.heard()[..], [Message::AuthOk(_)]));
+    assert!(
+        matches!(bench.cx.frames.pop_front(), Some(it) if it.payload()[0] == 0x02),
+        "AUTH_OK is first"
+    );
+    bench.assert_error((NO_ID, Code::NO_READ_RIGHT), "Unauthorized. why (SUB private)");
 
     [old, private, new].iter().for_each(|&id| bench.tell(id, Transition::Changed, &change(None)));
     assert_eq!(bench.heard(), [push(CHILD, None)]);
