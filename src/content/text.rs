@@ -175,7 +175,8 @@ impl fmt::Debug for Text {
 pub(super) fn same_mark(a: &Value, b: &Value) -> bool {
     let spells = |spelling: &Value, json: &Value| match (spelling.bare(), json.bare()) {
         (Value::Text(text), Value::List(_) | Value::Map(_)) => {
-            json.to_json().to_string() == text.to_string()
+            let spelled = json.to_json().to_string();
+            spelled == text.to_string()
         }
         (Value::Bytes(_) | Value::List(_) | Value::Map(_), Value::List(_) | Value::Map(_)) => {
             spelling.to_json() == json.to_json()

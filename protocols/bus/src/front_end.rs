@@ -43,8 +43,9 @@ pub trait FrontEnd: Send + Sync {
         Some(("room", name.as_str().to_owned()))
     }
 
-    /// How its documents describe resources, if it has any.
-    fn schema(&self) -> Option<&dyn Schema> {
+    /// How its documents describe resources, if it has any, on a gateway with these
+    /// [names](Opening::authorities).
+    fn schema(&self, _authorities: &Arc<[String]>) -> Option<Arc<dyn Schema>> {
         None
     }
 

@@ -6,10 +6,10 @@ import * as Y from "yjs";
 import { AutomergePeer } from "./automerge.js";
 import { LoroPeer } from "./loro.js";
 import { until } from "./wait.js";
-import { YjsPeer } from "./yjs.js";
 
 /** @import { Gateway } from "./gateway.js" */
 /** @import { Scope } from "./scope.js" */
+/** @import { YjsPeer } from "./yjs.js" */
 /** @typedef {LoroPeer | YjsPeer | AutomergePeer} AnyPeer */
 
 /**

@@ -57,7 +57,7 @@ impl World {
         self.restart_with(None);
     }
 
-    pub(super) fn restart_with(&mut self, schema: Option<&'static dyn Schema>) {
+    pub(super) fn restart_with(&mut self, schema: Option<Arc<dyn Schema>>) {
         for peer in 0..self.peers.len() {
             self.listen(peer);
             self[peer].connection = None;
@@ -246,7 +246,7 @@ impl IndexMut<usize> for World {
     }
 }
 
-fn start(disk: &Disk, config: &str, entropy: u64, schema: Option<&'static dyn Schema>) -> Room {
+fn start(disk: &Disk, config: &str, entropy: u64, schema: Option<Arc<dyn Schema>>) -> Room {
     let mut router = Arc::clone(&disk.gateway_with(toml::from_str(config).unwrap()).router);
     let own = Arc::get_mut(&mut router).expect("the gateway is gone");
     (own.entropy, own.catalog.schema) = (entropy.into(), schema);

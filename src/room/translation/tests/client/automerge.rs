@@ -191,6 +191,6 @@ fn read_scalar(scalar: &ScalarValue) -> Value {
         ScalarValue::F64(float) => Value::Float(*float),
         ScalarValue::Bytes(bytes) => Value::Bytes(bytes.clone().into()),
         ScalarValue::Str(text) => Value::Text(text.as_str().into()).plain(),
-        number => Value::Int(number.to_i64().unwrap()),
+        number => Value::Int(number.as_i64().unwrap()),
     }
 }
