@@ -31,7 +31,7 @@ pub(super) type PlaceName = u64;
 pub(super) struct Place {
     pub(super) name: PlaceName,
     /// How many containers lie between it and the root.
-    depth: u32,
+    pub(super) depth: u32,
     pub(super) keyed: bool,
     /// A root has no type on the wire, so it takes anything.
     takes_text: bool,

@@ -8,13 +8,13 @@ use yrs::{BranchID, ID};
 use crate::document::yjs::{
     block::{Block, Kind, Link, Parent},
     ids::Id,
-    outline::{Outline, PlaceName},
+    outline::{Outline, Place, PlaceName},
     update::Update,
 };
 
-/// The most places that one import may touch and still be followed by events. yrs walks a list for
-/// each container in it that has changed, where no time limit can stop it.
-const MAX_WATCHED_PLACES: usize = 16_384;
+/// The most nested containers that one import may change and still be followed by events. For each
+/// of them yrs walks the lists above it, where no time limit can stop it.
+pub(super) const MAX_EVENTS: usize = 16_384;
 
 #[derive(Default)]
 pub(super) struct Census {
@@ -39,9 +39,12 @@ pub(super) struct Sorts {
 pub(super) struct Arrival {
     /// The roots that it names, each with whether it gives it a key.
     pub(super) roots: BTreeMap<String, bool>,
+    /// The sequences and keys of roots that it changes.
     pub(super) touched: HashSet<PlaceName>,
     /// The texts in which it cuts a pair. Both halves become U+FFFD, and no event says so.
     pub(super) cut: HashSet<PlaceName>,
+    /// Stands for the nested containers that were there before and change, some more than once.
+    events: HashSet<PlaceName>,
     /// yrs panics when it reports a key whose value is a format.
     has_keyed_format: bool,
 }
@@ -50,12 +53,23 @@ impl Census {
     /// Takes in an update that has passed the gate.
     pub(super) fn count(&mut self, ready: &Update, outline: &Outline) -> Arrival {
         let mut arrival = Arrival::default();
+        let (mut new_containers, mut new_places) = (HashSet::new(), HashSet::new());
         for block in &ready.blocks {
             let Some(place) = outline.place(block.id) else { continue };
-            if let Link::Inside { parent: Parent::Root(name), .. } = &block.link {
-                *arrival.roots.entry(name.to_string()).or_default() |= place.keyed;
+            match &block.link {
+                Link::Inside { parent: Parent::Root(name), .. } => {
+                    *arrival.roots.entry(name.to_string()).or_default() |= place.keyed;
+                }
+                Link::Inside { parent: parent @ Parent::Nested(id), .. } => {
+                    new_places.insert(place.name);
+                    if !new_containers.contains(id) {
+                        arrival.events.insert(outline.name(parent, None));
+                    }
+                }
+                _ => {}
             }
-            arrival.touched.insert(place.name);
+            new_containers.extend((block.kind == Kind::Container).then_some(block.id));
+            arrival.touch(place, &new_places);
             let (left, right) = block.neighbours();
             let after_left = left.map(|left| Id::new(left.client, left.clock + 1));
             for id in after_left.into_iter().chain(right) {
@@ -69,7 +83,7 @@ impl Census {
         }
         for span in ready.deletions.spans() {
             let (start, end) = (Id::new(span.client, span.start), Id::new(span.client, span.end));
-            arrival.touched.extend(outline.place(start).map(|place| place.name));
+            outline.place(start).into_iter().for_each(|place| arrival.touch(place, &new_places));
             self.cut_before(start, outline, &mut arrival);
             self.cut_before(end, outline, &mut arrival);
         }
@@ -114,7 +128,15 @@ impl Census {
 impl Arrival {
     /// Whether it is safe to let yrs report it.
     pub(super) fn can_be_watched(&self) -> bool {
-        !self.has_keyed_format && self.touched.len() <= MAX_WATCHED_PLACES
+        !self.has_keyed_format && self.events.len() <= MAX_EVENTS
+    }
+
+    fn touch(&mut self, place: Place, new_places: &HashSet<PlaceName>) {
+        if place.depth == 0 {
+            self.touched.insert(place.name);
+        } else if !new_places.contains(&place.name) {
+            self.events.insert(place.name);
+        }
     }
 }
 

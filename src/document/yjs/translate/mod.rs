@@ -1,14 +1,15 @@
 //! The Yjs replica as content.
 //!
 //! yrs tells what an import did by events ([`watch`]). They are true only for a root that has the
-//! right type, which the wire does not give ([`tracker`]), and for content that suits its container
+//! right type, which the wire does not give ([`roots`]), and for content that suits its container
 //! ([`census`]). The gateway's own edits are made in yrs ([`write`]), and then shown to the gate.
 
 mod author;
 mod census;
+mod journal;
 mod plain;
 mod read;
-mod tracker;
+mod roots;
 mod watch;
 mod write;
 mod write_text;
@@ -16,12 +17,12 @@ mod write_text;
 #[cfg(test)]
 mod tests;
 
-use std::time::Duration;
+use std::{sync::mpsc::channel, time::Duration};
 
 use syncmux_bus::Refusal;
 use yrs::Transact;
 
-use self::{author::Author, census::Census, tracker::Tracker, write::Writer};
+use self::{author::Author, census::Census, journal::Journal, roots::Roots, write::Writer};
 use super::{
     YjsReplica, damaged, decode, encode, engine::Engine, gate::Gate, seal, update::Update,
 };
@@ -34,12 +35,14 @@ use crate::{
 };
 
 const STARTED: &str = "the translator starts a replica first";
+const SOUND: &str = "a replica loads what it exports";
 
 /// What a replica keeps only while it is translated.
 pub(super) struct Translation {
     pub(super) author: Author,
     census: Census,
-    tracker: Tracker,
+    roots: Roots,
+    journal: Journal,
 }
 
 impl Translation {
@@ -51,27 +54,33 @@ impl Translation {
         engine: &mut Engine,
         time_limit: Duration,
     ) -> Result<(), Refusal> {
-        let arrival = self.census.count(&ready, &gate.outline);
-        self.tracker.prepare(&engine.doc, &arrival, &gate.outline);
+        let Self { census, roots, journal, .. } = self;
+        let arrival = census.count(&ready, &gate.outline);
+        roots.prepare(&engine.doc, &arrival, &gate.outline);
         engine.apply(ready, &mut gate.deleted, time_limit)?;
-        self.tracker.follow(&engine.doc, &arrival, &self.census, &gate.outline);
+        roots.resume();
+        journal.follow(&engine.doc.transact(), roots, &arrival, census, &gate.outline);
         Ok(())
     }
 }
 
 impl Translatable for YjsReplica {
     fn start(&mut self, author: u64) {
-        let tracker = Tracker::new(&self.engine.doc);
-        self.reload(Author::new(author), tracker);
+        let (sender, notes) = channel();
+        self.translation = Some(Box::new(Translation {
+            author: Author::new(author),
+            census: Census::default(),
+            roots: Roots::new(&self.engine.doc, sender),
+            journal: Journal::new(notes),
+        }));
+        self.reload_if(|_| true);
     }
 
     fn roots(&mut self, expected: Expected<'_>) -> Vec<Root> {
-        let tracker = &mut self.translation.as_mut().expect(STARTED).tracker;
-        tracker.settle(&self.engine.doc, expected);
-        tracker.review_guesses(&self.engine.doc, expected);
-        let roots = tracker.roots(&self.engine.doc.transact());
-        self.retype();
-        roots
+        let roots = &mut self.translation.as_mut().expect(STARTED).roots;
+        roots.review_guesses(&self.engine.doc, expected);
+        self.settle(expected);
+        self.started().roots.visible(&self.engine.doc.transact())
     }
 
     fn root_for(&mut self, name: &str, kind: Kind) -> Option<Root> {
@@ -80,38 +89,31 @@ impl Translatable for YjsReplica {
             Kind::List | Kind::MovableList => Kind::List,
             Kind::Counter | Kind::Foreign(_) => return None,
         };
-        let tracker = &self.translation.as_ref().expect(STARTED).tracker;
-        let is_free = kind == Kind::Map
-            || tracker.kind(&self.engine.doc.transact(), name).is_none_or(|held| held == kind);
-        is_free.then(|| Root { name: name.to_owned(), kind })
+        let held = || self.started().roots.kind(&self.engine.doc.transact(), name);
+        (kind == Kind::Map || held().is_none_or(|held| held == kind))
+            .then(|| roots::root(name, kind))
     }
 
-    fn read(&mut self, root: &Root) -> Value {
-        let (txn, tracker) =
-            (self.engine.doc.transact(), &self.translation.as_ref().expect(STARTED).tracker);
-        let is_held = root.kind == Kind::Map || tracker.kind(&txn, &root.name) == Some(root.kind);
-        read::root(&txn, read::branch(&txn, &root.name).filter(|_| is_held), root.kind)
+    fn read(&mut self, Root { name, kind }: &Root) -> Value {
+        let txn = &self.engine.doc.transact();
+        let is_held = *kind == Kind::Map || self.started().roots.kind(txn, name) == Some(*kind);
+        read::root(txn, read::branch(txn, name).filter(|_| is_held), *kind)
     }
 
     fn take_edits(&mut self, expected: Expected<'_>) -> Option<Vec<Edit>> {
-        let tracker = &mut self.translation.as_mut().expect(STARTED).tracker;
-        tracker.settle(&self.engine.doc, expected);
-        let edits = tracker.take_edits();
-        self.retype();
-        edits
+        self.settle(expected);
+        self.translation.as_mut().expect(STARTED).journal.take()
     }
 
     fn apply(&mut self, edits: &[Edit]) -> Result<Applied, Refusal> {
-        if let Some(old) = self.translation.take_if(|it| it.author.is_claimed()) {
-            self.reload(old.author, old.tracker);
-        }
-        let Translation { author, census, tracker } =
-            &mut **self.translation.as_mut().expect(STARTED);
+        self.reload_if(|it| it.author.is_claimed());
+        let Translation { author, census, roots, .. } =
+            self.translation.as_deref_mut().expect(STARTED);
         let mut txn = self.engine.doc.transact_mut();
-        let outcome = Writer::new(&mut txn, tracker, census, &self.gate.outline).write(edits);
+        let outcome = Writer::new(&mut txn, roots, census, &self.gate.outline).write(edits);
         let sealed = txn.has_changes().then(|| txn.encode_update_v1());
         drop(txn);
-        tracker.resume();
+        roots.resume();
 
         let mut applied = Applied { is_astray: outcome.is_err(), ..Applied::default() };
         if let Some(sealed) = sealed {
@@ -124,33 +126,37 @@ impl Translatable for YjsReplica {
             author.catch_up(&self.gate.outline);
             applied.updates.extend(encode(new));
         }
-        self.retype();
+        self.reload_if(|it| it.roots.needs_reload());
         Ok(applied)
     }
 }
 
 impl YjsReplica {
-    fn retype(&mut self) {
-        if let Some(old) = self.translation.take_if(|it| it.tracker.is_mistyped()) {
-            self.reload(old.author, old.tracker);
+    fn started(&self) -> &Translation {
+        self.translation.as_ref().expect(STARTED)
+    }
+
+    fn settle(&mut self, expected: Expected<'_>) {
+        let Translation { roots, journal, .. } = self.translation.as_deref_mut().expect(STARTED);
+        for (root, op) in roots.settle(&self.engine.doc, expected) {
+            journal.add(&root, &[], [op]);
         }
+        self.reload_if(|it| it.roots.needs_reload());
     }
 
     /// Moves to a new yrs document, since in one the author and the types of roots never change.
-    fn reload(&mut self, mut author: Author, mut tracker: Tracker) {
-        const SOUND: &str = "a replica reads what it has written";
+    fn reload_if(&mut self, is_needed: impl FnOnce(&Translation) -> bool) {
+        let Some(mut translation) = self.translation.take_if(|it| is_needed(it)) else { return };
+        let Translation { author, census, roots, .. } = &mut *translation;
         let stored = self.since(&[]).expect(SOUND);
-        author.renew(
-            &stored.first().map_or(Ok(Update::default()), |it| decode::update(it)).expect(SOUND),
-        );
+        let everything = stored.first().map(|update| decode::update(update).expect(SOUND));
+        author.renew(&everything.unwrap_or_default());
 
-        let (mut census, mut named) = Default::default();
-        let count = |ready: &Update, outline: &_| {
-            named = Census::count(&mut census, ready, outline).roots;
-        };
+        *census = Census::default();
+        let mut named = Default::default();
+        let count = |ready: &Update, outline: &_| named = census.count(ready, outline).roots;
         let fresh = Self::load_as(author.client(), &stored, self.limits, count).expect(SOUND);
-        (self.gate, self.engine) = (fresh.gate, fresh.engine);
-        tracker.move_to(&self.engine.doc, &named, &self.gate.outline);
-        self.translation = Some(Box::new(Translation { author, census, tracker }));
+        roots.move_to(&fresh.engine.doc, &named, &fresh.gate.outline);
+        *self = Self { translation: Some(translation), time_limit: self.time_limit, ..fresh };
     }
 }

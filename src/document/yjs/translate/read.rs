@@ -8,7 +8,7 @@ use yrs::{
 use super::plain::{self, EMBED, SUBDOCUMENT};
 use crate::{
     content::{Marks, PLACEHOLDER, Step, Text, Value},
-    document::translatable::Kind,
+    document::translatable::{Kind, Root},
 };
 
 pub(super) const XML: &str = "XML";
@@ -38,6 +38,11 @@ pub(super) fn container(root: BranchPtr, kind: Kind) -> Option<Out> {
         Kind::List => Some(Out::YArray(root.into())),
         _ => None,
     }
+}
+
+/// What lies at `path` in a root that has been found to hold its kind.
+pub(super) fn at(txn: &impl ReadTxn, root: &Root, path: &[Step]) -> Option<Out> {
+    descend(txn, container(branch(txn, &root.name)?, root.kind)?, path)
 }
 
 /// What lies at `path`, if only maps and lists lead there.

@@ -7,7 +7,7 @@ use yrs::{
     block::Prelim,
 };
 
-use super::{census::Census, plain, read, tracker::Tracker, write_text::TextWriter};
+use super::{census::Census, plain, read, roots::Roots, write_text::TextWriter};
 use crate::{
     content::{Misfit, Op, Step, Value},
     document::{translatable::Edit, yjs::outline::Outline},
@@ -15,7 +15,7 @@ use crate::{
 
 pub(super) struct Writer<'a, 'doc> {
     txn: &'a mut TransactionMut<'doc>,
-    tracker: &'a mut Tracker,
+    roots: &'a mut Roots,
     texts: TextWriter<'a>,
 }
 
@@ -29,17 +29,17 @@ enum Slot<'a> {
 impl<'a, 'doc> Writer<'a, 'doc> {
     pub(super) fn new(
         txn: &'a mut TransactionMut<'doc>,
-        tracker: &'a mut Tracker,
+        roots: &'a mut Roots,
         census: &'a Census,
         outline: &'a Outline,
     ) -> Self {
-        Self { txn, tracker, texts: TextWriter::new(census, outline) }
+        Self { txn, roots, texts: TextWriter::new(census, outline) }
     }
 
     /// Stops at the first edit that does not fit.
     pub(super) fn write(&mut self, edits: &[Edit]) -> Result<(), Misfit> {
         for edits in edits.chunk_by(|a, b| a.root == b.root && a.path == b.path) {
-            let root = self.tracker.open(self.txn, &edits[0].root).ok_or(Misfit)?;
+            let root = self.roots.open(self.txn, &edits[0].root).ok_or(Misfit)?;
             let mut ops = edits.iter().map(|edit| &edit.op);
             match read::descend(self.txn, root, &edits[0].path) {
                 Some(Out::YText(text)) => self.texts.edit(self.txn, &text, ops)?,

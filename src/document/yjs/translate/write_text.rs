@@ -100,17 +100,22 @@ impl<'a> TextWriter<'a> {
         }
         let mut positions: Vec<_> = sweep.iter().flat_map(|(it, _)| [it.start, it.end]).collect();
         positions.dedup();
-        let cut = if positions.len() <= MAX_LOOKUPS && !self.has_written_pairs {
-            positions.into_iter().find(|&at| {
-                let next = StickyIndex::at(txn, branch(text), at, Assoc::After);
-                next.is_some_and(|it| {
-                    it.id().is_some_and(|id| self.census.is_second_half(id_of(id)))
-                })
-            })
-        } else {
-            let halves = second_halves(txn, text);
-            positions.into_iter().find(|at| halves.binary_search(at).is_ok())
+        let look_up = |&at: &u32| {
+            let next = StickyIndex::at(txn, branch(text), at, Assoc::After);
+            let Some(id) = next.as_ref().and_then(|it| it.id()).map(id_of) else {
+                return Some(false);
+            };
+            let is_known = !self.has_written_pairs || id.clock < self.outline.next(id.client);
+            is_known.then(|| self.census.is_second_half(id))
         };
+        let is_few = positions.len() <= MAX_LOOKUPS;
+        let cuts: Option<Vec<_>> =
+            is_few.then(|| positions.iter().map(look_up).collect()).flatten();
+        let cuts = cuts.unwrap_or_else(|| {
+            let halves = second_halves(txn, text);
+            positions.iter().map(|at| halves.binary_search(at).is_ok()).collect()
+        });
+        let cut = cuts.iter().position(|&is_cut| is_cut).map(|index| positions[index]);
         sweep.partition_point(|(range, _)| cut.is_none_or(|cut| range.end < cut))
     }
 

@@ -10,6 +10,7 @@ use crate::{
         yjs::{
             block::{Kind as Content, Link, container},
             fixtures::{FROM_JAVASCRIPT, after, block, bytes, id, inside, text, update},
+            translate::census::MAX_EVENTS,
         },
     },
 };
@@ -196,4 +197,21 @@ fn a_format_under_a_key_loses_track_for_one_import() {
     gateway.copy = gateway.content();
     assert_eq!(gateway.copy, [(root("t", Kind::Text), string("ab"))]);
     assert_eq!(gateway.ops(client.insert(2, "c")), [splice(2..2, "c")]);
+}
+
+#[test]
+fn it_loses_track_when_too_many_containers_change_and_not_when_they_are_new() {
+    let (client, mut gateway, mut maps) = (Author::new(1), Followed::open(&[]), Vec::new());
+    let top = client.0.get_or_insert_map("m");
+    gateway.ops(client.edit(|txn| {
+        let row = |index: usize| top.insert(txn, index.to_string(), MapPrelim::from([("k", 1)]));
+        maps.extend((0..=MAX_EVENTS).map(row));
+    }));
+    let mut change = |maps: &[yrs::MapRef]| {
+        let update = client.edit(|txn| maps.iter().for_each(|map| _ = map.insert(txn, "k", 2)));
+        gateway.replica.import(&[update]).unwrap();
+        gateway.replica.take_edits(&|_| None).map(|edits| edits.len())
+    };
+    assert_eq!(change(&maps), None);
+    assert_eq!(change(&maps[1..]), Some(MAX_EVENTS));
 }

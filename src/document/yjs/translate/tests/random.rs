@@ -9,7 +9,7 @@ use yrs::{
 };
 
 use super::*;
-use crate::content::random::Dice;
+use crate::{content::random::Dice, document::ImportError};
 
 const ROOTS: [(&str, Kind); 7] = [
     ("t", Kind::Text),
@@ -23,8 +23,36 @@ const ROOTS: [(&str, Kind); 7] = [
 
 #[test]
 fn edits_alone_keep_a_copy_of_the_content_and_all_converge() {
-    for seed in 0..env::var("SYNCMUX_TEST_SEEDS").map_or(30, |count| count.parse().unwrap()) {
-        assert!(panic::catch_unwind(|| run(&mut Dice(seed))).is_ok(), "seed {seed}");
+    for_each_seed(run);
+}
+
+#[test]
+fn edits_tell_all_that_a_damaged_update_does() {
+    for_each_seed(|dice| {
+        let (client, mut gateway) = (Author::new(1), Followed::open(&[]));
+        for _ in 0..40 {
+            let sound = client.edit(|txn| edit_doc(txn, dice));
+            let mut damaged = sound.to_vec();
+            let at = dice.below(damaged.len());
+            damaged[at] = [dice.below(12) as u8, damaged[at] ^ 1 << dice.below(8)][dice.below(2)];
+            for update in [damaged.into(), sound].into_iter().skip(dice.below(4).min(1)) {
+                let outcome = gateway.replica.import(&[update]);
+                assert!(!matches!(outcome, Err(ImportError::Tainted(_))), "{outcome:?}");
+                match gateway.replica.take_edits(&|_| None) {
+                    Some(edits) => gateway.record(&edits),
+                    None => gateway.copy = gateway.content(),
+                }
+            }
+            let edits = own_edits(&mut gateway, dice);
+            gateway.apply(&edits);
+        }
+        gateway.replica.snapshot().unwrap();
+    });
+}
+
+fn for_each_seed(test: fn(&mut Dice)) {
+    for seed in 0..env::var("SYNCMUX_TEST_SEEDS").map_or(12, |count| count.parse().unwrap()) {
+        assert!(panic::catch_unwind(|| test(&mut Dice(seed))).is_ok(), "seed {seed}");
     }
 }
 

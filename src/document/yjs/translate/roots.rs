@@ -1,4 +1,4 @@
-//! Keeps the kind of each root, and gathers the edits that imports make under them.
+//! Keeps the kind of each root, and has each watched under the type for it.
 //!
 //! A root's keys are a map. Its sequence has a kind only while something in it is visible, and
 //! keeps that kind as long as some of the same content remains and the rest fits.
@@ -6,7 +6,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     mem,
-    sync::mpsc::{Receiver, Sender, channel},
+    sync::mpsc::Sender,
 };
 
 use yrs::{
@@ -14,59 +14,57 @@ use yrs::{
 };
 
 use super::{
-    census::{Arrival, Census, sequence_of},
+    census::{Arrival, sequence_of},
     read::{self, Survey},
     watch::{self, Note},
 };
 use crate::{
-    content::{Op, Path, Step, Text, Value},
+    content::{Op, Text, Value},
     document::{
-        translatable::{Edit, Expected, Kind, Root},
+        translatable::{Expected, Kind, Root},
         yjs::outline::{Outline, PlaceName},
     },
 };
 
-pub(super) struct Tracker {
+pub(super) struct Roots {
     /// The sequences that are not empty, as the edits so far leave them.
     sequences: BTreeMap<String, Sequence>,
     /// Those whose events could not be used, each with whether all of its content was replaced.
     unsettled: BTreeMap<String, bool>,
+    /// Those whose kinds were in doubt at the start, when nothing was known to be expected.
+    guesses: Vec<String>,
     /// Roots that may have no type yet, by their sequences.
     untyped: HashMap<PlaceName, String>,
-    /// Roots that are not watched while the gateway writes to them.
+    /// Roots that are not watched during the present transaction.
     paused: BTreeMap<String, BranchPtr>,
-    is_mistyped: bool,
-    /// `None` once it has lost track.
-    edits: Option<Vec<Edit>>,
-    notes: (Sender<Note>, Receiver<Note>),
+    needs_reload: bool,
+    notes: Sender<Note>,
 }
 
 #[derive(Clone, Copy)]
 struct Sequence {
     kind: Kind,
     len: usize,
-    /// Its kind was in doubt, and chosen before anything was known to be expected.
-    is_guess: bool,
 }
 
-impl Tracker {
+impl Roots {
     /// Takes what `doc` has as known. It follows nothing until it is moved to a document.
-    pub(super) fn new(doc: &Doc) -> Self {
-        let txn = doc.transact();
+    pub(super) fn new(doc: &Doc, notes: Sender<Note>) -> Self {
+        let (txn, mut guesses) = (doc.transact(), Vec::new());
         let sequence = |(name, _): (&str, Out)| {
             let branch = read::branch(&txn, name).filter(|branch| branch.len() > 0)?;
             let (survey, len) = (Survey::of(&txn, branch), branch.len() as usize);
-            let (kind, is_guess) = (survey.kind(None), survey.is_in_doubt());
-            Some((name.to_owned(), Sequence { kind, len, is_guess }))
+            guesses.extend(survey.is_in_doubt().then(|| name.to_owned()));
+            Some((name.to_owned(), Sequence { kind: survey.kind(None), len }))
         };
         Self {
             sequences: txn.root_refs().filter_map(sequence).collect(),
             unsettled: BTreeMap::new(),
+            guesses,
             untyped: HashMap::new(),
             paused: BTreeMap::new(),
-            is_mistyped: false,
-            edits: Some(Vec::new()),
-            notes: channel(),
+            needs_reload: false,
+            notes,
         }
     }
 
@@ -74,16 +72,16 @@ impl Tracker {
     pub(super) fn move_to(&mut self, doc: &Doc, roots: &BTreeMap<String, bool>, outline: &Outline) {
         let mut txn = doc.transact_mut();
         for (name, sequence) in &self.sequences {
-            watch::start(watch::give_type(&mut txn, name, sequence.kind), name, &self.notes.0);
+            watch::start(watch::give_type(&mut txn, name, sequence.kind), name, &self.notes);
         }
         self.untyped.clear();
-        self.is_mistyped = false;
+        self.needs_reload = false;
         self.meet(&mut txn, roots, outline);
     }
 
-    /// Whether a root has the type of another kind than its own, so that its events are of no use.
-    pub(super) fn is_mistyped(&self) -> bool {
-        self.is_mistyped
+    /// Whether a root's events are of no use in this document, as under the type of another kind.
+    pub(super) fn needs_reload(&self) -> bool {
+        self.needs_reload
     }
 
     /// The kind of a root's sequence, unless it is empty.
@@ -93,7 +91,7 @@ impl Tracker {
         infer(txn, read::branch(txn, name)?, known.filter(|_| !is_replaced), None)
     }
 
-    pub(super) fn roots(&self, txn: &impl ReadTxn) -> Vec<Root> {
+    pub(super) fn visible(&self, txn: &impl ReadTxn) -> Vec<Root> {
         let has_keys = |name: &&str| {
             let map = read::branch(txn, name).map(MapRef::from);
             map.is_some_and(|map| read::entries(txn, &map).next().is_some())
@@ -105,13 +103,11 @@ impl Tracker {
         roots
     }
 
-    pub(super) fn take_edits(&mut self) -> Option<Vec<Edit>> {
-        self.edits.replace(Vec::new())
-    }
-
     /// Comes before an import.
     pub(super) fn prepare(&mut self, doc: &Doc, arrival: &Arrival, outline: &Outline) {
         let mut txn = doc.transact_mut();
+        // Its edits will be told by the kinds as they are.
+        self.guesses.clear();
         self.meet(&mut txn, &arrival.roots, outline);
         for place in &arrival.touched {
             let Some(name) = self.untyped.get(place) else { continue };
@@ -122,7 +118,6 @@ impl Tracker {
             }
         }
         if !arrival.can_be_watched() {
-            self.edits = None;
             for (name, _) in txn.root_refs() {
                 self.unsettled.entry(name.to_owned()).or_default();
                 read::branch(&txn, name).into_iter().for_each(|branch| self.pause(name, branch));
@@ -130,64 +125,33 @@ impl Tracker {
         }
     }
 
-    /// Comes after an import, and takes the edits that its events tell.
-    pub(super) fn follow(
-        &mut self,
-        doc: &Doc,
-        arrival: &Arrival,
-        census: &Census,
-        outline: &Outline,
-    ) {
-        let txn = &doc.transact();
-        self.resume();
-        let mut reread = Vec::<(String, Path)>::new();
-        while let Ok(Note { root: name, path, container, keys, sequence }) = self.notes.1.try_recv()
-        {
-            let place = sequence_of(&container, outline);
-            let is_told = |kind| match kind {
-                Kind::Text => !census.sorts(place).values && !arrival.cut.contains(&place),
-                Kind::List => !census.sorts(place).text,
-                _ => false,
-            };
-            if path.is_empty() {
-                self.emit(root(&name, Kind::Map), &path, keys);
-                self.follow_sequence(txn, name, sequence, is_told);
-                continue;
-            }
-            let kind = match (&path[0], self.sequences.get(&name)) {
-                _ if reread.iter().any(|it| it.0 == name && path.starts_with(&it.1)) => continue,
-                (Step::Key(_), _) => Kind::Map,
-                (_, Some(sequence)) if !self.unsettled.contains_key(&name) => sequence.kind,
-                _ => continue,
-            };
-            let root = root(&name, kind);
-            if let Kind::Foreign(what) = kind {
-                self.emit(root, &[], [Op::Is(Value::Foreign(what))]);
-                continue;
-            }
-            let top = read::branch(txn, &name).and_then(|branch| read::container(branch, kind));
-            match top.and_then(|top| read::descend(txn, top, &path)) {
-                Some(Out::YMap(_)) => self.emit(root, &path, keys),
-                Some(Out::YText(_)) if is_told(Kind::Text) => self.emit(root, &path, sequence),
-                Some(Out::YArray(_)) if is_told(Kind::List) => self.emit(root, &path, sequence),
-                Some(found @ (Out::YText(_) | Out::YArray(_))) => {
-                    match (read::value(txn, &found), path.split_last()) {
-                        (value @ Value::Foreign(_), Some((step, parent))) => {
-                            self.emit(root, parent, [Op::Set(step.clone(), value)]);
-                        }
-                        (value, _) => self.emit(root, &path, [Op::Is(value)]),
-                    }
-                    reread.push((name, path));
-                }
-                // It is XML, or inside something foreign.
-                _ => {}
-            }
-        }
+    /// The kind of a sequence that is not empty, and whose events have told all.
+    pub(super) fn settled_kind(&self, name: &str) -> Option<Kind> {
+        self.sequences.get(name).filter(|_| !self.unsettled.contains_key(name)).map(|it| it.kind)
     }
 
-    /// Reads the sequences whose events could not be used, and adds the edits for them.
-    pub(super) fn settle(&mut self, doc: &Doc, expected: Expected<'_>) {
-        let txn = &mut doc.transact_mut();
+    /// Takes note of an event that says it has `deleted` so much of a sequence. Returns the kind
+    /// whose edits it tells, or leaves the sequence to be settled.
+    pub(super) fn hear(
+        &mut self,
+        txn: &impl ReadTxn,
+        name: &str,
+        deleted: usize,
+        is_told: impl Fn(Kind) -> bool,
+    ) -> Option<Kind> {
+        let kind = self.settled_kind(name);
+        let is_replaced = kind.is_some() && deleted >= self.sequences[name].len;
+        let kind = kind.filter(|&kind| is_told(kind) && !is_replaced);
+        match kind {
+            Some(_) => self.set_len(name, read::branch(txn, name)?),
+            None => *self.unsettled.entry(name.to_owned()).or_default() |= is_replaced,
+        }
+        kind
+    }
+
+    /// Reads the sequences whose events could not be used, and returns the edits for them.
+    pub(super) fn settle(&mut self, doc: &Doc, expected: Expected<'_>) -> Vec<(Root, Op)> {
+        let (txn, mut edits) = (&mut doc.transact_mut(), Vec::new());
         for (name, is_replaced) in mem::take(&mut self.unsettled) {
             let Some(branch) = read::branch(txn, &name) else { continue };
             let old = self.sequences.get(&name).copied();
@@ -199,9 +163,9 @@ impl Tracker {
                     Kind::List => Op::Delete(0..old.len),
                     other => Op::Is(read::root(txn, None, other)),
                 };
-                self.emit(root(&name, old.kind), &[], [op]);
-                // The census forgets the content that did not fit only on a reload.
-                self.is_mistyped |= old.kind == Kind::Foreign(read::MIXTURE);
+                edits.push((root(&name, old.kind), op));
+                // Only a reload makes the census forget the content that did not fit.
+                self.needs_reload |= old.kind == Kind::Foreign(read::MIXTURE) && kind != kept;
             }
             if let Some(kind) = kind {
                 let op = match read::root(txn, Some(branch), kind) {
@@ -209,17 +173,17 @@ impl Tracker {
                     Value::List(items) if kept != Some(kind) => Op::Insert(0, items),
                     value => Op::Is(value),
                 };
-                self.emit(root(&name, kind), &[], [op]);
+                edits.push((root(&name, kind), op));
             }
             self.set_kind(txn, &name, kind);
         }
+        edits
     }
 
     /// Changes kinds without an edit, so it is only for a caller who has not seen them yet.
     pub(super) fn review_guesses(&mut self, doc: &Doc, expected: Expected<'_>) {
         let txn = &mut doc.transact_mut();
-        let guesses = self.sequences.iter().filter(|(_, sequence)| sequence.is_guess);
-        for name in guesses.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+        for name in mem::take(&mut self.guesses) {
             let kind =
                 read::branch(txn, &name).and_then(|it| infer(txn, it, None, expected(&name)));
             self.set_kind(txn, &name, kind);
@@ -229,20 +193,17 @@ impl Tracker {
     /// Opens a root for the gateway's own edits, unless another kind is in the way.
     pub(super) fn open(&mut self, txn: &mut TransactionMut, root: &Root) -> Option<Out> {
         let Root { name, kind } = root;
-        let held = self.sequences.get(name).map(|sequence| sequence.kind);
         let is_empty = read::branch(txn, name).is_none_or(|branch| branch.len() == 0);
         let fits = match kind {
             Kind::Map => true,
-            Kind::Text | Kind::List => {
-                is_empty || held == Some(*kind) && !self.unsettled.contains_key(name)
-            }
+            Kind::Text | Kind::List => is_empty || self.settled_kind(name) == Some(*kind),
             _ => false,
         };
         let branch = fits.then(|| watch::give_type(txn, name, *kind))?;
         self.pause(name, branch);
         if *kind != Kind::Map {
-            self.sequences.insert(name.clone(), Sequence { kind: *kind, len: 0, is_guess: false });
-            self.is_mistyped |= *branch.type_ref() != watch::type_for(*kind);
+            self.sequences.insert(name.clone(), Sequence { kind: *kind, len: 0 });
+            self.needs_reload |= *branch.type_ref() != watch::type_for(*kind);
         }
         read::container(branch, *kind)
     }
@@ -250,7 +211,7 @@ impl Tracker {
     /// Watches all roots again, once the transaction that nobody should hear of is over.
     pub(super) fn resume(&mut self) {
         for (name, branch) in mem::take(&mut self.paused) {
-            watch::start(branch, &name, &self.notes.0);
+            watch::start(branch, &name, &self.notes);
             if !self.unsettled.contains_key(&name) {
                 self.set_len(&name, branch);
             }
@@ -276,34 +237,11 @@ impl Tracker {
                 continue;
             }
             if has_keys {
-                watch::start(watch::give_type(txn, name, Kind::Map), name, &self.notes.0);
+                watch::start(watch::give_type(txn, name, Kind::Map), name, &self.notes);
             } else {
                 let place = sequence_of(&BranchID::Root(name.as_str().into()), outline);
                 self.untyped.insert(place, name.clone());
             }
-        }
-    }
-
-    fn follow_sequence(
-        &mut self,
-        txn: &impl ReadTxn,
-        name: String,
-        ops: Vec<Op>,
-        is_told: impl Fn(Kind) -> bool,
-    ) {
-        let known =
-            self.sequences.get(&name).copied().filter(|_| !self.unsettled.contains_key(&name));
-        let deleted = ops.iter().map(|op| match op {
-            Op::Splice(range, _) | Op::Delete(range) => range.len(),
-            _ => 0,
-        });
-        let is_replaced = known.is_some_and(|known| deleted.sum::<usize>() >= known.len);
-        match (known, read::branch(txn, &name)) {
-            (Some(Sequence { kind, .. }), Some(branch)) if is_told(kind) && !is_replaced => {
-                self.emit(root(&name, kind), &[], ops);
-                self.set_len(&name, branch);
-            }
-            _ => *self.unsettled.entry(name).or_default() |= is_replaced,
         }
     }
 
@@ -313,9 +251,9 @@ impl Tracker {
             return;
         };
         let branch = watch::give_type(txn, name, kind);
-        watch::start(branch, name, &self.notes.0);
-        self.is_mistyped |= *branch.type_ref() != watch::type_for(kind);
-        let sequence = Sequence { kind, len: branch.len() as usize, is_guess: false };
+        watch::start(branch, name, &self.notes);
+        self.needs_reload |= *branch.type_ref() != watch::type_for(kind);
+        let sequence = Sequence { kind, len: branch.len() as usize };
         self.sequences.insert(name.to_owned(), sequence);
     }
 
@@ -323,16 +261,6 @@ impl Tracker {
         match (self.sequences.get_mut(name), branch.len()) {
             (Some(sequence), len @ 1..) => sequence.len = len as usize,
             _ => _ = self.sequences.remove(name),
-        }
-    }
-
-    fn emit(&mut self, root: Root, path: &[Step], ops: impl IntoIterator<Item = Op>) {
-        if let Some(edits) = &mut self.edits {
-            edits.extend(ops.into_iter().map(|op| Edit {
-                root: root.clone(),
-                path: path.to_vec(),
-                op,
-            }));
         }
     }
 }
@@ -352,6 +280,6 @@ fn is_typed(txn: &impl ReadTxn, root: &str) -> bool {
     txn.get(root).is_some_and(|root| !matches!(root, Out::UndefinedRef(_)))
 }
 
-fn root(name: &str, kind: Kind) -> Root {
+pub(super) fn root(name: &str, kind: Kind) -> Root {
     Root { name: name.to_owned(), kind }
 }
