@@ -7,7 +7,7 @@
 //!
 //! | Content | In yrs |
 //! |---|---|
-//! | buffer, array, object, `BigInt`, -0, string after [`OLD_JSON`] | a buffer of the encoded value |
+//! | buffer, array, object, `BigInt`, -0, string like old JSON | a buffer of the encoded value |
 //! | binary content | the same, as if it were a buffer |
 //! | value in the old JSON form | [`OLD_JSON`], and a string that holds the JSON |
 //! | JSON of a format, except `null`, `true` and `false` | a string that holds the JSON |
