@@ -73,7 +73,7 @@ pub(super) fn to_scalar(value: &Value) -> ScalarValue {
 /// Only JSON that is spelled as [`to_scalar`] spells it is parsed, so every string survives the way
 /// there and back.
 pub(super) fn from_scalar(scalar: &ScalarValue) -> Option<Value> {
-    if let Some(string) = scalar.to_str().filter(|string| string.starts_with(['{', '[']))
+    if let Some(string) = scalar.as_str().filter(|string| string.starts_with(['{', '[']))
         && let Ok(json) = serde_json::from_str(string)
         && let value = Value::from_json(&json)
         && to_scalar(&value) == *scalar

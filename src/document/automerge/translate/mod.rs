@@ -20,7 +20,7 @@ mod write_text;
 
 use std::slice;
 
-use automerge::{ActorId, ObjType, PatchLog, ROOT, ReadDoc};
+use automerge::{ActorId, ObjType, ROOT, ReadDoc};
 use bytes::Bytes;
 use syncmux_bus::Refusal;
 
@@ -67,14 +67,7 @@ impl Translatable for AutomergeReplica {
 
     fn apply(&mut self, edits: &[Edit]) -> Result<Applied, Refusal> {
         let History { document, ledger, .. } = &mut self.history;
-        // The library's index steps over a counter in a text once it is incremented, and would
-        // delete its neighbour for it. A transaction at given heads walks the text instead.
-        let transaction = if ledger.outline().increments.are_in_text {
-            let heads = document.get_heads();
-            document.transaction_at(PatchLog::inactive(), &heads).map_err(Refusal::invalid)?
-        } else {
-            document.transaction()
-        };
+        let transaction = index::transaction(document, ledger, edits)?;
         let (hash, mut applied) = Writer::write(transaction, edits)?;
         if let Some(hash) = hash {
             let change = document.get_change_by_hash(&hash).expect("it was just committed");

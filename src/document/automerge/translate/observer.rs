@@ -162,7 +162,7 @@ impl Winner {
         let Some(old) = old.filter(|old| old.id == self.id) else {
             return Some(Op::Set(step, self.read(history)));
         };
-        let count = |it: &Self| it.held.is_counter().then(|| it.held.to_i64()).flatten();
+        let count = |it: &Self| it.held.is_counter().then(|| it.held.as_i64()).flatten();
         let added = count(self)?.wrapping_sub(count(old)?);
         (added != 0).then_some(Op::Add(step, added))
     }

@@ -53,7 +53,7 @@ pub(super) fn scalar(held: &ScalarValue) -> Value {
 
 /// What an element of a text shows.
 pub(super) fn characters<'a>(held: &'a Held<'_>) -> &'a str {
-    held.to_str().unwrap_or(PLACEHOLDER)
+    held.as_str().unwrap_or(PLACEHOLDER)
 }
 
 /// What an element of a text is, if it is not characters.

@@ -8,6 +8,7 @@ use automerge::{
     transaction::Transactable,
 };
 use serde_json::json;
+use syncmux_bus::Cause;
 
 use super::{fixtures::*, sequence::MAX_LOOKUPS};
 use crate::{
@@ -172,4 +173,14 @@ fn an_incremented_counter_in_a_text_is_deleted_without_its_neighbour() {
     assert_eq!(text_of(&mut gateway).embedded, Some("value in a text"));
     gateway.apply([splice(1..2, "")]);
     assert_eq!(gateway.client(2).text(&text).unwrap(), "abc");
+}
+
+#[test]
+fn the_work_to_edit_around_such_a_counter_is_bounded() {
+    let (mut client, text) = typist();
+    client.splice_text(&text, 0, 0, &"x".repeat(1 << 14)).unwrap();
+    client.insert(&text, 0, ScalarValue::counter(1)).unwrap();
+    client.increment(&text, 0, 1).unwrap();
+    let outcome = Gateway::of(&mut client).translatable().apply(&[edit(splice(0..1 << 14, ""))]);
+    assert_eq!(outcome.unwrap_err().cause, Cause::TooLarge);
 }
