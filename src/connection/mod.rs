@@ -4,6 +4,7 @@ mod credit;
 mod driver;
 mod errand;
 mod outbox;
+mod peer;
 mod registry;
 mod seats;
 
@@ -21,13 +22,19 @@ pub(crate) use credit::Credit;
 use driver::Driver;
 pub(crate) use errand::run_errand;
 pub(crate) use outbox::{Delivery, Outbox, Slot, size_of_notice};
+pub(crate) use peer::{Caller, Peer, Transport};
 pub(crate) use registry::Registry;
 pub(crate) use seats::Seats;
 
 /// Serves a link until either side ends it.
-pub(crate) async fn serve(gateway: Arc<Gateway>, target: Target, mut link: impl Link) {
+pub(crate) async fn serve(
+    gateway: Arc<Gateway>,
+    target: Target,
+    caller: Caller,
+    mut link: impl Link,
+) {
     let mut cx = Context::new(Instant::now());
-    let close = converse(&gateway, target, &mut link, &mut cx).await;
+    let close = converse(&gateway, target, caller, &mut link, &mut cx).await;
     tracing::debug!(?close, "connection ended");
 
     // Boxed, so that a connection does not carry this state for all of its life.
@@ -40,6 +47,7 @@ pub(crate) async fn serve(gateway: Arc<Gateway>, target: Target, mut link: impl 
 async fn converse(
     gateway: &Arc<Gateway>,
     target: Target,
+    caller: Caller,
     link: &mut impl Link,
     cx: &mut Context,
 ) -> Option<Close> {
@@ -53,6 +61,8 @@ async fn converse(
         },
     };
 
+    let Caller { transport, address, .. } = caller;
+    outbox.introduce(Peer { protocol: front_end.name(), transport, address });
     driver::set_clocks(cx);
     let mut session = {
         let mut opening = gateway.opening(target.room);

@@ -4,7 +4,10 @@
 use std::{
     collections::HashMap,
     mem,
-    sync::atomic::{AtomicU64, Ordering},
+    sync::{
+        OnceLock,
+        atomic::{AtomicU64, Ordering},
+    },
     task::Context,
 };
 
@@ -13,6 +16,7 @@ use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use syncmux_bus::{Close, Event, Notice, Response, Seat};
 
+use super::Peer;
 use crate::config::Limits;
 
 /// What a queued event costs besides its payload.
@@ -21,6 +25,7 @@ const EVENT_BYTES: usize = 128;
 pub(crate) struct Outbox {
     queue: Mutex<Queue>,
     waker: AtomicWaker,
+    peer: OnceLock<Peer>,
     backlog_size: usize,
     replies_size: usize,
 }
@@ -64,9 +69,19 @@ impl Outbox {
         Self {
             queue: Mutex::default(),
             waker: AtomicWaker::new(),
+            peer: OnceLock::new(),
             backlog_size: limits.backlog_size,
             replies_size: limits.document_size,
         }
+    }
+
+    pub(crate) fn introduce(&self, peer: Peer) {
+        self.peer.get_or_init(|| peer);
+    }
+
+    /// `None` for the gateway's own errands.
+    pub(crate) fn peer(&self) -> Option<&Peer> {
+        self.peer.get()
     }
 
     pub(crate) fn send(&self, event: Event, delivery: Delivery) {

@@ -1,9 +1,14 @@
 //! HTTP: WebSocket upgrades, and the routes for operators.
 
 mod calls;
+pub(crate) mod client;
 mod rooms;
 
-use std::{convert::Infallible, sync::Arc};
+use std::{
+    convert::Infallible,
+    net::{IpAddr, Ipv4Addr},
+    sync::Arc,
+};
 
 use axum::{
     Json, Router,
@@ -16,7 +21,8 @@ use hyper::{body::Incoming, service::Service};
 use hyper_util::service::TowerToHyperService;
 
 use crate::{
-    connection, front_ends,
+    connection::{self, Caller, Transport},
+    front_ends,
     gateway::Gateway,
     transport::{WebSocket, accept_websocket, tls::Certificate},
 };
@@ -28,6 +34,8 @@ const CERTIFICATE_PATH: &str = "/api/cert";
 pub(crate) struct Http {
     gateway: Arc<Gateway>,
     routes: TowerToHyperService<Router>,
+    /// Of the connection that this copy serves.
+    address: IpAddr,
 }
 
 impl Http {
@@ -39,10 +47,26 @@ impl Http {
             .route(CERTIFICATE_PATH, get(certificate_hash).with_state(certificate))
             .fallback(not_a_route)
             .with_state(Arc::clone(&gateway));
-        Self { gateway, routes: TowerToHyperService::new(routes) }
+        Self {
+            gateway,
+            routes: TowerToHyperService::new(routes),
+            address: Ipv4Addr::UNSPECIFIED.into(),
+        }
     }
 
-    pub(crate) async fn respond(&self, request: Request<Incoming>) -> Result<Response, Infallible> {
+    pub(crate) fn for_address(&self, address: IpAddr) -> Self {
+        Self { address, ..self.clone() }
+    }
+
+    fn caller(&self, transport: Transport, request: &Request<Incoming>) -> Caller {
+        let target = request.uri().path_and_query().map_or("", |it| it.as_str());
+        Caller::new(transport, self.address, target, request.headers().clone())
+    }
+
+    pub(crate) async fn respond(
+        &self,
+        mut request: Request<Incoming>,
+    ) -> Result<Response, Infallible> {
         let origin = request.headers().get(header::ORIGIN).map(|origin| origin.as_bytes());
         if request.uri().path() != CERTIFICATE_PATH
             && let Err(refusal) = self.gateway.admit_origin(origin)
@@ -53,6 +77,8 @@ impl Http {
         if upgrade.is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket")) {
             return Ok(self.upgrade(request));
         }
+        let caller = Arc::new(self.caller(Transport::Http, &request));
+        request.extensions_mut().insert(caller);
         if let Some(claim) = calls::Claim::find(&self.gateway, &request) {
             return Ok(claim.serve(&self.gateway, request).await);
         }
@@ -72,11 +98,12 @@ impl Http {
             Ok(response) => response,
             Err(error) => return (StatusCode::BAD_REQUEST, format!("{error}\n")).into_response(),
         };
+        let caller = self.caller(Transport::WebSocket, &request);
         let (gateway, upgraded) = (Arc::clone(&self.gateway), hyper::upgrade::on(request));
         self.gateway.tasks.spawn(async move {
             let Ok(upgraded) = upgraded.await else { return };
             let link = WebSocket::new(upgraded, &gateway.config.limits).await;
-            connection::serve(gateway, target, link).await;
+            connection::serve(gateway, target, caller, link).await;
         });
         response
     }

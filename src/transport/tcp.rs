@@ -53,7 +53,7 @@ pub(crate) async fn listen(
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => {
-                let served = serve(stream, tls.clone(), http.clone(), deadline);
+                let served = serve(stream, tls.clone(), http.for_address(peer.ip()), deadline);
                 tokio::spawn(async move {
                     if let Err(error) = served.await {
                         tracing::debug!(%peer, %error, "an HTTP connection failed");

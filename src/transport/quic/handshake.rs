@@ -3,11 +3,12 @@
 use std::{
     convert::Infallible,
     future::{pending, poll_fn},
+    net::IpAddr,
     sync::Arc,
 };
 
 use futures_util::FutureExt;
-use hyper::StatusCode;
+use hyper::{HeaderMap, StatusCode};
 use quinn::{Connection, Incoming, crypto::rustls::HandshakeData};
 use syncmux_bus::Close;
 use tokio::time::{Instant, timeout_at};
@@ -21,7 +22,7 @@ use super::{
     webtransport::{self, Request},
 };
 use crate::{
-    connection,
+    connection::{self, Caller, Transport},
     front_ends::{self, Target},
     gateway::Gateway,
     transport::Ended,
@@ -52,9 +53,9 @@ pub(super) async fn greet(incoming: Incoming, gateway: Arc<Gateway>) {
         never = discard_datagrams(&connection) => match never {},
     };
     match opened {
-        Ok((target, lanes)) => {
+        Ok((target, caller, lanes)) => {
             let link = Quic::new(peer, lanes, &gateway.config.limits);
-            gateway.tasks.spawn(connection::serve(Arc::clone(&gateway), target, link));
+            gateway.tasks.spawn(connection::serve(Arc::clone(&gateway), target, caller, link));
         }
         Err(Ended(close)) => {
             tracing::debug!(peer = %address, ?close, "a QUIC connection ended before its stream");
@@ -65,7 +66,7 @@ pub(super) async fn greet(incoming: Incoming, gateway: Arc<Gateway>) {
     }
 }
 
-async fn open(peer: &mut Peer, gateway: &Gateway) -> Result<(Target, Lanes), Ended> {
+async fn open(peer: &mut Peer, gateway: &Gateway) -> Result<(Target, Caller, Lanes), Ended> {
     let handshake = peer.connection.handshake_data().and_then(|data| data.downcast().ok());
     match handshake.and_then(|data: Box<HandshakeData>| data.protocol) {
         Some(alpn) if alpn == ALPN.as_bytes() => open_raw(&peer.connection).await,
@@ -74,21 +75,26 @@ async fn open(peer: &mut Peer, gateway: &Gateway) -> Result<(Target, Lanes), End
     }
 }
 
-async fn open_raw(connection: &Connection) -> Result<(Target, Lanes), Ended> {
+async fn open_raw(connection: &Connection) -> Result<(Target, Caller, Lanes), Ended> {
     let (send, mut recv) = connection.accept_bi().await?;
     let mut reader = FrameReader::new(PATH_SIZE);
     let path = poll_fn(|task| reader.poll_frame(task, &mut recv)).await?;
-    let target = str::from_utf8(&path).ok().and_then(resolve);
-    let target = target.ok_or_else(|| refusal(StatusCode::NOT_FOUND, unknown_path()))?;
+    let path = str::from_utf8(&path).unwrap_or_default();
+    let caller =
+        Caller::new(Transport::Quic, connection.remote_address().ip(), path, HeaderMap::new());
+    let target = resolve(path).ok_or_else(|| refusal(StatusCode::NOT_FOUND, unknown_path()))?;
     let datagrams = Datagrams::bare(connection);
-    Ok((target, Lanes { send, recv, datagrams, session_end: pending().boxed() }))
+    Ok((target, caller, Lanes { send, recv, datagrams, session_end: pending().boxed() }))
 }
 
-async fn open_session(peer: &mut Peer, gateway: &Gateway) -> Result<(Target, Lanes), Ended> {
+async fn open_session(
+    peer: &mut Peer,
+    gateway: &Gateway,
+) -> Result<(Target, Caller, Lanes), Ended> {
     let has_datagrams = webtransport::exchange_settings(peer).await?;
     let mut request = Request::read(&peer.connection).await?;
-    let target = match admit(&request, gateway) {
-        Ok(target) => target,
+    let (target, caller) = match admit(&request, peer.connection.remote_address().ip(), gateway) {
+        Ok(admitted) => admitted,
         Err((status, cause)) => {
             request.refuse(status, &cause).await?;
             return Err(refusal(status, cause));
@@ -98,16 +104,24 @@ async fn open_session(peer: &mut Peer, gateway: &Gateway) -> Result<(Target, Lan
     let (send, recv) = webtransport::accept_stream(&peer.connection, session).await?;
     let datagrams =
         has_datagrams.then(|| Datagrams::in_session(&peer.connection, session)).flatten();
-    Ok((target, Lanes { send, recv, datagrams, session_end }))
+    Ok((target, caller, Lanes { send, recv, datagrams, session_end }))
 }
 
-fn admit(request: &Request, gateway: &Gateway) -> Result<Target, (StatusCode, String)> {
+fn admit(
+    request: &Request,
+    address: IpAddr,
+    gateway: &Gateway,
+) -> Result<(Target, Caller), (StatusCode, String)> {
     let session = request.session.as_ref().map_err(|fault| {
         (StatusCode::BAD_REQUEST, format!("HTTP/3 serves only WebTransport here: {fault}"))
     })?;
     let admitted = gateway.admit_origin(session.origin().map(str::as_bytes));
     admitted.map_err(|refusal| (StatusCode::FORBIDDEN, refusal.detail))?;
-    resolve(session.path()).ok_or_else(|| (StatusCode::NOT_FOUND, unknown_path()))
+    let target = resolve(session.path()).ok_or_else(|| (StatusCode::NOT_FOUND, unknown_path()))?;
+    let header =
+        |(name, value): (&String, &String)| Some((name.parse().ok()?, value.parse().ok()?));
+    let headers = session.headers().as_ref().iter().filter_map(header).collect();
+    Ok((target, Caller::new(Transport::WebTransport, address, session.path(), headers)))
 }
 
 fn resolve(path_and_query: &str) -> Option<Target> {
