@@ -6,7 +6,7 @@ use syncmux_bus::{Cause, Close, Opening, Refusal, RoomName};
 use tokio_util::task::TaskTracker;
 
 use crate::{
-    access,
+    auth,
     catalog::Catalog,
     config::Config,
     connection::Registry,
@@ -34,7 +34,7 @@ impl Gateway {
         config: Config,
         store: Arc<dyn Store>,
     ) -> Result<Arc<Self>, StoreError> {
-        let (authorities, config) = (access::own_authorities(&config).into(), Arc::new(config));
+        let (authorities, config) = (auth::own_authorities(&config).into(), Arc::new(config));
         let schema = front_ends::all().find_map(|end| end.schema(&authorities));
         let catalog = Catalog::load(&store, schema).await?;
         let aliases = Aliases::load(&*store).await?;
@@ -46,7 +46,7 @@ impl Gateway {
     /// Checks a request's `Origin`. Only browsers send one.
     pub(crate) fn admit_origin(&self, origin: Option<&[u8]>) -> Result<(), Refusal> {
         match origin.map(String::from_utf8_lossy) {
-            Some(origin) if !access::admits_origin(&origin, &self.config.origins) => {
+            Some(origin) if !auth::admits_origin(&origin, &self.config.origins) => {
                 tracing::info!(?origin, "refused a page whose origin is not listed in `origins`");
                 Err(Refusal::new(Cause::Forbidden, "this origin is not listed in `origins`"))
             }

@@ -1,6 +1,6 @@
 //! syncmux: one relay gateway for unlike sync clients. `docs/architecture.md` is the map.
 
-mod access;
+mod auth;
 mod bridge;
 mod catalog;
 mod cli;

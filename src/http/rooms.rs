@@ -12,7 +12,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 use syncmux_bus::{Cause, FrontEnd, Mount, Refusal, RoomName};
 
-use crate::{access, connection::run_errand, front_ends, gateway::Gateway, room::Errand};
+use crate::{auth, connection::run_errand, front_ends, gateway::Gateway, room::Errand};
 
 /// Slashes are escaped too, or a URL parser would tidy `a/../b` into another name.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
@@ -38,7 +38,7 @@ pub(super) async fn room(
 
 async fn describe(gateway: &Gateway, name: &str, headers: &HeaderMap) -> Result<Value, Refusal> {
     let host = headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
-    let scheme = access::socket_scheme(host, &gateway.config)?;
+    let scheme = auth::socket_scheme(host, &gateway.config)?;
     let name = RoomName::new(name)?;
     let status = run_errand(gateway, name.clone(), None, Errand::Status).await?;
     let mut room: Value = serde_json::from_slice(&status).expect("the room wrote it");

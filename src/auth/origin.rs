@@ -1,4 +1,4 @@
-//! Who may connect. The gateway has no credentials, so it serves this machine only.
+//! Which web pages, and which names of this machine, are trusted.
 
 use std::net::IpAddr;
 
