@@ -4,6 +4,7 @@ mod bridge;
 mod file;
 mod limits;
 mod pattern;
+mod proxies;
 mod tls;
 mod values;
 
@@ -17,6 +18,7 @@ pub(crate) use bridge::{Bridge, Crdt, PresenceShape};
 pub(crate) use file::ConfigError;
 pub(crate) use limits::Limits;
 pub(crate) use pattern::Pattern;
+pub(crate) use proxies::Proxies;
 pub(crate) use tls::{HalfConfigured, PemFiles, TlsConfig};
 pub(crate) use values::{PublicUrl, parse_address, parse_level};
 
@@ -32,6 +34,8 @@ pub(crate) struct Config {
     pub(crate) origins: Vec<String>,
     /// Where clients reach the gateway besides its own address, such as through a proxy.
     pub(crate) public_urls: Vec<PublicUrl>,
+    /// The peers whose word on a client's address is believed.
+    pub(crate) trusted_proxies: Proxies,
     pub(crate) tls: TlsConfig,
     pub(crate) store: StoreConfig,
     pub(crate) limits: Limits,
@@ -54,6 +58,7 @@ impl Default for Config {
             log: LevelFilter::INFO,
             origins: Vec::new(),
             public_urls: Vec::new(),
+            trusted_proxies: Proxies::default(),
             tls: TlsConfig::default(),
             store: StoreConfig::default(),
             limits: Limits::default(),

@@ -60,7 +60,8 @@ impl Http {
 
     fn caller(&self, transport: Transport, request: &Request<Incoming>) -> Caller {
         let target = request.uri().path_and_query().map_or("", |it| it.as_str());
-        Caller::new(transport, self.address, target, request.headers().clone())
+        let address = self.gateway.config.trusted_proxies.client(self.address, request.headers());
+        Caller::new(transport, address, target, request.headers().clone())
     }
 
     pub(crate) async fn respond(

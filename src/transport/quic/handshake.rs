@@ -121,6 +121,7 @@ fn admit(
     let header =
         |(name, value): (&String, &String)| Some((name.parse().ok()?, value.parse().ok()?));
     let headers = session.headers().as_ref().iter().filter_map(header).collect();
+    let address = gateway.config.trusted_proxies.client(address, &headers);
     Ok((target, Caller::new(Transport::WebTransport, address, session.path(), headers)))
 }
 
