@@ -16,7 +16,7 @@ use crate::{
     config::{self, Bridge, Config, ConfigError, HalfConfigured, Pattern, TlsConfig},
     gateway::{self, Gateway},
     http::Http,
-    store::{EmbeddedStore, OpenError, Store},
+    store::{EmbeddedStore, OpenError},
     transport::{
         self, quic, tcp,
         tls::{Keeper, PairError},
@@ -25,7 +25,7 @@ use crate::{
 
 /// The CRDT libraries recurse on nested data, and an overflow cannot be caught. Only the pages
 /// that are touched cost memory.
-const STACK_BYTES: usize = 16 << 20;
+pub(super) const STACK_BYTES: usize = 16 << 20;
 
 /// Flags beat `SYNCMUX_*` variables, which beat the config file.
 #[derive(clap::Args)]
@@ -38,7 +38,7 @@ pub(super) struct Serve {
     data: Option<PathBuf>,
     /// A TOML file of settings
     #[arg(long, env = "SYNCMUX_CONFIG", value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub(super) config: Option<PathBuf>,
     /// Let protocols meet in the rooms that match, where `*` is any text; adds to the file's rules
     #[arg(long, env = "SYNCMUX_BRIDGE", value_name = "PATTERN")]
     bridge: Vec<Pattern>,
@@ -82,7 +82,7 @@ impl Serve {
         runtime.enable_all().thread_stack_size(STACK_BYTES).build()?.block_on(serve(config))
     }
 
-    fn into_config(self) -> Result<Config, ServeError> {
+    pub(super) fn into_config(self) -> Result<Config, ServeError> {
         let read =
             |path: PathBuf| Config::read(&path).map_err(|e| ServeError::Config(path, e.into()));
         let file = self.config.map(read).transpose()?.unwrap_or_default();
@@ -112,8 +112,7 @@ async fn serve(config: Config) -> Result<(), ServeError> {
     let has_tls = from_files.is_some();
 
     let store = EmbeddedStore::open(&config.data);
-    let store: Arc<dyn Store> =
-        Arc::new(store.map_err(|e| ServeError::Data(config.data.clone(), e))?);
+    let store = Arc::new(store.map_err(|e| ServeError::Data(config.data.clone(), e))?);
     // After the store, which locks the directory.
     let keeper = from_files.unwrap_or_else(|| Keeper::self_signed(&config.data, now));
     let certificate = keeper.certificate();
@@ -122,6 +121,8 @@ async fn serve(config: Config) -> Result<(), ServeError> {
         transport::bind(config.listen).map_err(|e| ServeError::Listen(config.listen, e))?;
     let quic = quic::Listener::new(udp, &certificate, &config.limits)?;
     let (listen, data) = (tcp.local_addr()?, config.data.clone());
+    // A full disk is no reason not to serve: commands can still be given the URL.
+    let _ = store.announce(&super::target::local_url(listen, has_tls));
     let deadline = config.limits.handshake_time;
     let gateway = Gateway::open(Config { listen, ..config }, store).await;
     let gateway = gateway.map_err(|error| ServeError::Data(data, error.into()))?;

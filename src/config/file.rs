@@ -2,7 +2,10 @@
 
 use std::{fs, io, path::Path};
 
-use super::Config;
+use super::{
+    Config,
+    mistake::{self, Mistake},
+};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ConfigError {
@@ -13,7 +16,7 @@ pub(crate) enum ConfigError {
     #[error("it starts as UTF-16 but does not go on so; save the file as UTF-8")]
     NotUtf16,
     #[error(transparent)]
-    Toml(#[from] toml::de::Error),
+    Mistake(#[from] Mistake),
 }
 
 impl Config {
@@ -21,9 +24,20 @@ impl Config {
         Self::parse(&fs::read(path)?)
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
-        Ok(toml::from_str(decode(bytes)?.trim_start_matches('\u{feff}'))?)
+    /// The line and the key of the setting in the file that `problem` speaks of.
+    pub(crate) fn blame(path: &Path, problem: &str) -> Option<(usize, String)> {
+        mistake::blame(&decode_text(&fs::read(path).ok()?).ok()?, problem)
     }
+
+    fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
+        let text = decode_text(bytes)?;
+        Ok(toml::from_str(&text).map_err(|error| Mistake::new(&text, &error))?)
+    }
+}
+
+/// The text of a file in UTF-8 or UTF-16, without its byte order mark.
+pub(crate) fn decode_text(bytes: &[u8]) -> Result<String, ConfigError> {
+    Ok(decode(bytes)?.trim_start_matches('\u{feff}').to_owned())
 }
 
 /// TOML starts with ASCII, so a zero byte beside the first character marks UTF-16 as a BOM does.
@@ -97,7 +111,8 @@ mod tests {
             ("rooms_per_connection = -1", "above zero"),
         ] {
             let message = error(&format!("[limits]\n{line}\n"));
-            assert!(["line 2", line, fix].iter().all(|part| message.contains(part)), "{message}");
+            let key = format!("`limits.{}`", line.split(' ').next().unwrap());
+            assert!(["line 2", &key, fix].iter().all(|part| message.contains(part)), "{message}");
         }
     }
 }

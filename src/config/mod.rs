@@ -3,6 +3,7 @@
 mod bridge;
 mod file;
 mod limits;
+mod mistake;
 mod pattern;
 mod proxies;
 mod tls;
@@ -15,7 +16,7 @@ use syncmux_bus::RoomName;
 use tracing::level_filters::LevelFilter;
 
 pub(crate) use bridge::{Bridge, Crdt, PresenceShape};
-pub(crate) use file::ConfigError;
+pub(crate) use file::{ConfigError, decode_text};
 pub(crate) use limits::Limits;
 pub(crate) use pattern::Pattern;
 pub(crate) use proxies::Proxies;

@@ -18,16 +18,16 @@ pub(crate) struct PemFiles {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("TLS needs both a certificate and a key: set `tls.{0}` or --tls-{0} too")]
-pub(crate) struct HalfConfigured(&'static str);
+#[error("TLS needs both a certificate and a key: set `tls.{0}` or --tls-{0} too, beside `tls.{1}`")]
+pub(crate) struct HalfConfigured(&'static str, &'static str);
 
 impl TlsConfig {
     pub(crate) fn files(&self) -> Result<Option<PemFiles>, HalfConfigured> {
         match (self.cert.clone(), self.key.clone()) {
             (Some(cert), Some(key)) => Ok(Some(PemFiles { cert, key })),
             (None, None) => Ok(None),
-            (Some(_), None) => Err(HalfConfigured("key")),
-            (None, Some(_)) => Err(HalfConfigured("cert")),
+            (Some(_), None) => Err(HalfConfigured("key", "cert")),
+            (None, Some(_)) => Err(HalfConfigured("cert", "key")),
         }
     }
 }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer, de::Error};
 use toml::Value;
 use tracing::level_filters::LevelFilter;
 
-use super::limits::MAX_NESTING;
+use super::{limits::MAX_NESTING, mistake};
 
 /// Longer than anyone means, and short enough to add to a clock.
 const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
@@ -56,9 +56,13 @@ pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
 }
 
 pub(crate) fn parse_level(text: &str) -> Result<LevelFilter, String> {
-    text.trim()
-        .parse()
-        .map_err(|_| format!("{text:?} is not off, error, warn, info, debug or trace"))
+    text.trim().parse().map_err(|_| {
+        let hint = mistake::suggestion(text, ["off", "error", "warn", "info", "debug", "trace"]);
+        format!(
+            "{text:?} is not off, error, warn, info, debug or trace{}",
+            hint.unwrap_or_default()
+        )
+    })
 }
 
 pub(super) fn address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr, D::Error> {

@@ -139,6 +139,11 @@ impl Default for Limits {
     }
 }
 
+/// Whether `bytes` are exactly one well-formed Yjs update in format v1, which has no magic number.
+pub(crate) fn is_yjs_update(bytes: &[u8]) -> bool {
+    yjs::is_update(bytes)
+}
+
 /// Makes a replica from what [`Replica::snapshot`] and then [`Replica::import`] returned.
 ///
 /// `limits` bind later imports only: what is stored opens even if they have been lowered since.

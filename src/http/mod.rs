@@ -1,7 +1,9 @@
 //! HTTP: WebSocket upgrades, and the routes for operators.
 
+mod backup;
 mod calls;
 pub(crate) mod client;
+mod local;
 mod rooms;
 
 use std::{
@@ -44,6 +46,7 @@ impl Http {
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))
             .route("/api/rooms/{name}", get(rooms::room))
+            .route("/api/backup", get(backup::backup))
             .route(CERTIFICATE_PATH, get(certificate_hash).with_state(certificate))
             .fallback(not_a_route)
             .with_state(Arc::clone(&gateway));

@@ -71,6 +71,10 @@ impl Store for Disk {
         ready(Ok(())).boxed()
     }
 
+    fn backup(&self) -> futures_util::stream::BoxStream<'static, Result<Bytes, StoreError>> {
+        Box::pin(futures_util::stream::empty())
+    }
+
     fn health(&self) -> Result<(), StoreError> {
         Ok(())
     }

@@ -1,15 +1,16 @@
 //! Where rooms are kept: for each, a snapshot and the log of what came after it.
 
+pub(crate) mod backup;
 mod embedded;
 mod record;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+use futures_util::{future::BoxFuture, stream::BoxStream};
 use syncmux_bus::{Cause, DocumentKind, Refusal, RoomName};
 
-pub(crate) use embedded::{EmbeddedStore, OpenError};
+pub(crate) use embedded::{EmbeddedStore, OpenError, RestoreError};
 
 /// Durable storage for rooms.
 pub(crate) trait Store: Send + Sync {
@@ -30,6 +31,9 @@ pub(crate) trait Store: Send + Sync {
 
     /// Makes all of the changes or none, and returns once they are on disk.
     fn put(&self, puts: Vec<Put>) -> BoxFuture<'static, Result<(), StoreError>>;
+
+    /// All that is on disk at one moment, as the bytes of a [`backup`]. Writes go on meanwhile.
+    fn backup(&self) -> BoxStream<'static, Result<Bytes, StoreError>>;
 
     /// Whether writes can be expected to succeed.
     fn health(&self) -> Result<(), StoreError>;

@@ -53,6 +53,12 @@ struct YjsReplica {
     translation: Option<Box<Translation>>,
 }
 
+pub(super) fn is_update(bytes: &[u8]) -> bool {
+    // The replica that imports it applies the operator's limits.
+    let limits = Limits { nesting: 256, update_size: usize::MAX, ..Limits::default() };
+    decode::screen(bytes, limits).is_ok()
+}
+
 pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>, Refusal> {
     Ok(Box::new(YjsReplica::load(stored, limits)?))
 }

@@ -27,6 +27,9 @@ const COMMIT_BYTES: usize = 512 << 10;
 /// How often a failed disk is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
+/// How long reopening waits for readers. New ones wait behind it, and a backup can take minutes.
+const REOPEN_WAIT: Duration = Duration::from_millis(200);
+
 pub(super) struct Committer {
     /// `None` if reopening has failed.
     tables: RwLock<Option<Tables>>,
@@ -206,7 +209,8 @@ impl Committer {
     /// fjall takes no write after a failed one, so the database is closed and opened again.
     fn recover(&self, refused: &mut Undo) -> Result<(), super::OpenError> {
         self.directory.probe()?;
-        let mut slot = self.tables.write();
+        let busy = || StoreError::Failing("a backup is reading the database".into());
+        let mut slot = self.tables.try_write_for(REOPEN_WAIT).ok_or_else(busy)?;
         *slot = None;
         let tables = Tables::open(&self.directory.database())?;
 

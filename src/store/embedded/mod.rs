@@ -1,7 +1,9 @@
 //! The default store: fjall in a local directory.
 
+mod backup;
 mod commit;
 mod directory;
+mod restore;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -13,13 +15,14 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures_util::{FutureExt, future::BoxFuture};
+use futures_util::{FutureExt, future::BoxFuture, stream::BoxStream};
 use syncmux_bus::RoomName;
 
 use super::{Done, Entry, Loaded, Log, Put, Store, StoreError, Table, record};
 use commit::{Append, Committer};
 use directory::Directory;
 pub(crate) use directory::OpenError;
+pub(crate) use restore::RestoreError;
 use tables::{RoomKey, Tables};
 
 /// Dropping it commits what is queued and releases the directory.
@@ -35,6 +38,21 @@ impl EmbeddedStore {
         let runner = Arc::clone(&committer);
         let thread = thread::Builder::new().name("commit".into()).spawn(move || runner.run())?;
         Ok(Self { committer, thread: Some(thread) })
+    }
+
+    /// Whether `path` is a data directory.
+    pub(crate) fn exists(path: &Path) -> std::io::Result<bool> {
+        directory::exists(path)
+    }
+
+    /// Leaves the gateway's URL in the directory, for commands that find it in use.
+    pub(crate) fn announce(&self, url: &str) -> std::io::Result<()> {
+        self.committer.directory().announce(url)
+    }
+
+    /// The URL of the gateway that is using the directory at `path`.
+    pub(crate) fn announced(path: &Path) -> Option<String> {
+        directory::announced(path)
     }
 }
 
@@ -81,6 +99,10 @@ impl Store for EmbeddedStore {
                 Ok(batch.commit()?)
             })
         })
+    }
+
+    fn backup(&self) -> BoxStream<'static, Result<Bytes, StoreError>> {
+        backup::stream(Arc::clone(&self.committer))
     }
 
     fn health(&self) -> Result<(), StoreError> {

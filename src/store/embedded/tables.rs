@@ -2,7 +2,9 @@
 
 use std::{error::Error, path::Path};
 
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, OwnedWriteBatch, PersistMode};
+use fjall::{
+    Database, Keyspace, KeyspaceCreateOptions, OwnedWriteBatch, PersistMode, Readable, Snapshot,
+};
 use syncmux_bus::{
     RoomName,
     wire::{Reader, WireError},
@@ -66,12 +68,25 @@ impl Tables {
 
     /// The room's snapshot, the entries after it, and the number of its next record.
     pub(super) fn load(&self, room: &RoomKey) -> Result<(Vec<Entry>, Vec<Entry>, u64), StoreError> {
-        let (snapshot, mut next) = match self.head(room)? {
-            Some(head) => (record::decode(&self.snapshot(room, &head)?)?, head.next),
+        self.load_in(&self.view(), room)
+    }
+
+    /// Every table as it is now, whatever is written later.
+    pub(super) fn view(&self) -> Snapshot {
+        self.database.snapshot()
+    }
+
+    pub(super) fn load_in(
+        &self,
+        view: &Snapshot,
+        room: &RoomKey,
+    ) -> Result<(Vec<Entry>, Vec<Entry>, u64), StoreError> {
+        let (snapshot, mut next) = match self.head(view, room)? {
+            Some(head) => (record::decode(&self.snapshot(view, room, &head)?)?, head.next),
             None => (Vec::new(), 0),
         };
         let mut tail = Vec::new();
-        for found in self.rooms.range(room.record(next)..=room.record(u64::MAX)) {
+        for found in view.range(&self.rooms, room.record(next)..=room.record(u64::MAX)) {
             let (key, value) = found.into_inner()?;
             if *key != *room.record(next) {
                 return Err(StoreError::Damaged("a record is missing from its log"));
@@ -92,7 +107,7 @@ impl Tables {
         snapshot: &[u8],
         next: u64,
     ) -> Result<(), StoreError> {
-        let old = self.head(room)?;
+        let old = self.head(&self.view(), room)?;
         let (generation, first) = old.map_or((0, 0), |old| (old.generation + 1, old.next));
         let chunks = snapshot.len().div_ceil(CHUNK_BYTES) as u64;
         let head = Head { generation, chunks, next, hash: blake3::hash(snapshot).into() };
@@ -102,7 +117,7 @@ impl Tables {
             batch.insert(&self.rooms, room.chunk(generation, index), chunk);
             batch.commit()?;
         }
-        self.snapshot(room, &head)?;
+        self.snapshot(&self.view(), room, &head)?;
 
         let mut batch = self.batch();
         batch.insert(&self.rooms, room.head(), head.encode());
@@ -119,15 +134,44 @@ impl Tables {
         Ok(batch.commit()?)
     }
 
-    fn head(&self, room: &RoomKey) -> Result<Option<Head>, StoreError> {
-        let head = self.rooms.get(room.head())?.map(|bytes| Head::decode(&bytes)).transpose();
+    /// Adds the whole of a room that is not stored yet to `batch`.
+    pub(super) fn stage_room(
+        &self,
+        batch: &mut OwnedWriteBatch,
+        room: &RoomKey,
+        snapshot: &[Entry],
+        tail: &[Entry],
+    ) {
+        if !snapshot.is_empty() {
+            let snapshot = record::encode(snapshot);
+            let chunks = snapshot.len().div_ceil(CHUNK_BYTES) as u64;
+            let head =
+                Head { generation: 0, chunks, next: 0, hash: blake3::hash(&snapshot).into() };
+            batch.insert(&self.rooms, room.head(), head.encode());
+            for (index, chunk) in (0..).zip(snapshot.chunks(CHUNK_BYTES)) {
+                batch.insert(&self.rooms, room.chunk(0, index), chunk);
+            }
+        }
+        if !tail.is_empty() {
+            batch.insert(&self.rooms, room.record(0), record::encode(tail));
+        }
+    }
+
+    fn head(&self, view: &Snapshot, room: &RoomKey) -> Result<Option<Head>, StoreError> {
+        let head =
+            view.get(&self.rooms, room.head())?.map(|bytes| Head::decode(&bytes)).transpose();
         head.map_err(|_| StoreError::Damaged("its snapshot's header is unreadable"))
     }
 
-    fn snapshot(&self, room: &RoomKey, head: &Head) -> Result<Vec<u8>, StoreError> {
+    fn snapshot(
+        &self,
+        view: &Snapshot,
+        room: &RoomKey,
+        head: &Head,
+    ) -> Result<Vec<u8>, StoreError> {
         let mut snapshot = Vec::new();
         let chunks = room.chunk(head.generation, 0)..room.chunk(head.generation, head.chunks);
-        for chunk in self.rooms.range(chunks) {
+        for chunk in view.range(&self.rooms, chunks) {
             snapshot.extend_from_slice(&chunk.value()?);
         }
         if blake3::hash(&snapshot) != head.hash {

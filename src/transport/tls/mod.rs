@@ -23,8 +23,8 @@ use rustls::{
 use sha2::{Digest, Sha256};
 
 use crate::config::PemFiles;
-pub(crate) use pair::PairError;
 use pair::{Pair, Pem};
+pub(crate) use pair::{PairError, read as read_pem};
 use self_signed::SelfSigned;
 
 /// How often the files and the clock are looked at. Comparing content, unlike watching for events,
@@ -148,6 +148,6 @@ fn usable(pem: &Pem, files: &PemFiles, now: SystemTime) -> Result<Pair, String> 
     deprecated,
     reason = "ring has no post-quantum key exchange, but is what quinn is built on"
 )]
-fn crypto() -> CryptoProvider {
+pub(crate) fn crypto() -> CryptoProvider {
     ring::default_provider()
 }

@@ -89,7 +89,7 @@ impl Pem {
     }
 }
 
-fn read(path: &Path) -> io::Result<Vec<u8>> {
+pub(crate) fn read(path: &Path) -> io::Result<Vec<u8>> {
     let mut content = Vec::new();
     if File::open(path)?.take(FILE_BYTES + 1).read_to_end(&mut content)? as u64 > FILE_BYTES {
         return Err(io::Error::other("it is larger than 1 MiB"));

@@ -1,0 +1,45 @@
+//! `GET /api/backup`.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Json,
+    body::Body,
+    extract::State,
+    http::{StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use futures_util::{StreamExt, stream};
+use serde_json::json;
+use tokio::sync::mpsc;
+
+use crate::{auth::Access, gateway::Gateway};
+
+/// How long a caller may leave the stream unread. It pins old data on the disk meanwhile.
+const STALL_TIME: Duration = Duration::from_secs(60);
+
+pub(super) async fn backup(State(gateway): State<Arc<Gateway>>, access: Access) -> Response {
+    if let Err(refusal) = access.require_admin() {
+        return (StatusCode::FORBIDDEN, Json(json!({ "error": refusal.detail }))).into_response();
+    }
+    let mut pieces = gateway.store.backup();
+    let (sender, mut receiver) = mpsc::channel(1);
+    // A body is not polled while its socket is full, so it could not time itself out.
+    tokio::spawn(async move {
+        while let Some(piece) = pieces.next().await {
+            if let Err(error) = &piece {
+                tracing::error!(%error, "a backup failed");
+            }
+            if sender.send_timeout(piece, STALL_TIME).await.is_err() {
+                return tracing::warn!("gave up a backup that was not read to its end");
+            }
+        }
+    });
+    let headers = [
+        (header::CONTENT_TYPE, "application/octet-stream"),
+        (header::CONTENT_DISPOSITION, "attachment; filename=\"syncmux.backup\""),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    let body = Body::from_stream(stream::poll_fn(move |task| receiver.poll_recv(task)));
+    (headers, body).into_response()
+}
