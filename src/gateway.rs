@@ -1,22 +1,20 @@
 //! What all connections share.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use syncmux_bus::{Cause, Close, Opening, Refusal, RoomName};
-use tokio_util::task::TaskTracker;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     auth,
     catalog::Catalog,
     config::Config,
     connection::Registry,
-    front_ends,
+    descriptors, front_ends,
     router::{Aliases, Router},
     store::{Store, StoreError},
+    transport::Admission,
 };
-
-/// How long peers get to take their close when the gateway stops. Rooms are waited for in full.
-const FAREWELL_TIME: Duration = Duration::from_secs(3);
 
 pub(crate) struct Gateway {
     pub(crate) config: Arc<Config>,
@@ -25,6 +23,11 @@ pub(crate) struct Gateway {
     pub(crate) connections: Registry,
     /// The connections' tasks.
     pub(crate) tasks: TaskTracker,
+    pub(crate) admission: Arc<Admission>,
+    /// Cancelled when the gateway is asked to stop.
+    pub(crate) draining: CancellationToken,
+    /// Cancelled when `drain_time` is over.
+    pub(crate) stopping: CancellationToken,
     authorities: Arc<[String]>,
 }
 
@@ -40,7 +43,19 @@ impl Gateway {
         let aliases = Aliases::load(&*store).await?;
         let router = Router::new(Arc::clone(&config), Arc::clone(&store), catalog, aliases);
         let (connections, tasks) = (Registry::default(), TaskTracker::new());
-        Ok(Arc::new(Self { config, store, router, connections, tasks, authorities }))
+        let admission = Admission::new(Arc::clone(&config), descriptors::for_sockets());
+        let (draining, stopping) = Default::default();
+        Ok(Arc::new(Self {
+            admission,
+            draining,
+            stopping,
+            config,
+            store,
+            router,
+            connections,
+            tasks,
+            authorities,
+        }))
     }
 
     /// Checks a request's `Origin`. Only browsers send one.
@@ -61,14 +76,6 @@ impl Gateway {
         getrandom::fill(&mut opening.nonce).expect("the system has random bytes");
         opening.room = room.unwrap_or(opening.room);
         opening
-    }
-
-    /// Closes every connection, and returns once all that they sent is on disk.
-    pub(crate) async fn stop(&self) {
-        self.connections.close_all(stopping());
-        self.tasks.close();
-        let farewells = tokio::time::timeout(FAREWELL_TIME, self.tasks.wait());
-        let (_in_time, ()) = tokio::join!(farewells, self.router.stop());
     }
 }
 

@@ -7,13 +7,16 @@ mod cli;
 mod config;
 mod connection;
 mod content;
+mod descriptors;
 mod document;
+mod drain;
 mod front_ends;
 mod gateway;
 mod http;
 mod presence;
 mod room;
 mod router;
+mod seldom;
 mod store;
 mod transport;
 

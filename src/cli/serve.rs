@@ -14,8 +14,9 @@ use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::Subscriber
 use super::{banner::banner, signals};
 use crate::{
     config::{self, Bridge, Config, ConfigError, HalfConfigured, Pattern, TlsConfig},
+    drain,
     gateway::{self, Gateway},
-    http::Http,
+    http::Routes,
     store::{EmbeddedStore, OpenError},
     transport::{
         self, quic, tcp,
@@ -105,7 +106,7 @@ impl Serve {
 }
 
 async fn serve(config: Config) -> Result<(), ServeError> {
-    let stop_requested = signals::stop_requested()?;
+    let mut stop_requests = signals::stop_requests()?;
     let reload_requests = signals::reload_requests()?;
     let now = SystemTime::now();
     let from_files = config.tls.files()?.map(|files| Keeper::from_files(files, now)).transpose()?;
@@ -123,20 +124,19 @@ async fn serve(config: Config) -> Result<(), ServeError> {
     let (listen, data) = (tcp.local_addr()?, config.data.clone());
     // A full disk is no reason not to serve: commands can still be given the URL.
     let _ = store.announce(&super::target::local_url(listen, has_tls));
-    let deadline = config.limits.handshake_time;
     let gateway = Gateway::open(Config { listen, ..config }, store).await;
     let gateway = gateway.map_err(|error| ServeError::Data(data, error.into()))?;
     // Nobody reading the addresses is no reason to stop serving them.
     let _ = io::stdout().write_all(banner(listen, has_tls).as_bytes());
 
-    let http = Http::new(Arc::clone(&gateway), Arc::clone(&certificate));
+    let routes = Routes::new(Arc::clone(&gateway), Arc::clone(&certificate));
     tokio::select! {
-        never = tcp::listen(tcp, has_tls.then_some(&certificate), http, deadline) => match never {},
+        never = tcp::listen(tcp, has_tls.then_some(&certificate), routes, &gateway) => match never {},
         never = quic.listen(&gateway) => match never {},
         never = keeper.run(reload_requests) => match never {},
-        () = stop_requested => tracing::info!("stopping"),
+        () = drain::notice(&gateway, &mut stop_requests) => {}
     }
-    gateway.stop().await;
+    drain::stop(&gateway, stop_requests).await;
     quic.stop(&gateway::stopping()).await;
     Ok(())
 }

@@ -4,9 +4,9 @@ use std::io;
 
 use futures_util::{Stream, stream};
 
-/// Starts listening at once, and resolves on SIGTERM or SIGINT.
+/// Starts listening at once, and yields on each SIGTERM or SIGINT.
 #[cfg(unix)]
-pub(super) fn stop_requested() -> io::Result<impl Future<Output = ()>> {
+pub(super) fn stop_requests() -> io::Result<impl Stream<Item = ()> + Unpin> {
     use tokio::signal::unix::{SignalKind, signal};
 
     /// A file has reached `ulimit -f`. Unhandled, it kills the process; handled, the write fails
@@ -16,19 +16,17 @@ pub(super) fn stop_requested() -> io::Result<impl Future<Output = ()>> {
     drop(signal(SignalKind::from_raw(SIGXFSZ))?);
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
+    Ok(stream::select(
+        stream::poll_fn(move |task| terminate.poll_recv(task)),
+        stream::poll_fn(move |task| interrupt.poll_recv(task)),
+    ))
 }
 
-/// Starts listening at once, and resolves on Ctrl-C.
+/// Starts listening at once, and yields on each Ctrl-C.
 #[cfg(windows)]
-pub(super) fn stop_requested() -> io::Result<impl Future<Output = ()>> {
+pub(super) fn stop_requests() -> io::Result<impl Stream<Item = ()> + Unpin> {
     let mut interrupt = tokio::signal::windows::ctrl_c()?;
-    Ok(async move { interrupt.recv().await.unwrap_or_default() })
+    Ok(stream::poll_fn(move |task| interrupt.poll_recv(task)))
 }
 
 /// Starts listening at once, and yields on each SIGHUP, which from now on ends the process no more.

@@ -37,6 +37,9 @@ pub(crate) struct Config {
     pub(crate) public_urls: Vec<PublicUrl>,
     /// The peers whose word on a client's address is believed.
     pub(crate) trusted_proxies: Proxies,
+    /// How long the gateway goes on serving once it is asked to stop.
+    #[serde(deserialize_with = "values::pause")]
+    pub(crate) drain_time: Duration,
     pub(crate) tls: TlsConfig,
     pub(crate) store: StoreConfig,
     pub(crate) limits: Limits,
@@ -60,6 +63,7 @@ impl Default for Config {
             origins: Vec::new(),
             public_urls: Vec::new(),
             trusted_proxies: Proxies::default(),
+            drain_time: Duration::ZERO,
             tls: TlsConfig::default(),
             store: StoreConfig::default(),
             limits: Limits::default(),

@@ -94,6 +94,23 @@ pub(super) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, 
     duration.filter(|duration| usable.contains(duration)).ok_or_else(|| Error::custom(expected))
 }
 
+/// A duration that may be zero.
+pub(super) fn pause<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    let value = Value::deserialize(input)?;
+    match value.as_str().map(|text| humantime::parse_duration(text.trim())) {
+        Some(Ok(Duration::ZERO)) => Ok(Duration::ZERO),
+        _ => duration(value).map_err(|error| Error::custom(error.message())),
+    }
+}
+
+pub(super) fn some_size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<usize>, D::Error> {
+    size(input).map(Some)
+}
+
+pub(super) fn some_count<'de, D: Deserializer<'de>>(input: D) -> Result<Option<usize>, D::Error> {
+    count(input).map(Some)
+}
+
 pub(super) fn count<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
     let count = Value::deserialize(input)?.as_integer().and_then(|count| count.try_into().ok());
     count

@@ -44,6 +44,10 @@ impl Account {
         self.bytes.load(Ordering::Acquire) < IN_FLIGHT_BYTES
     }
 
+    pub(super) fn is_settled(&self) -> bool {
+        self.bytes.load(Ordering::SeqCst) == 0
+    }
+
     pub(super) fn has_broadcasts(&self) -> bool {
         self.broadcasts.load(Ordering::Acquire) > 0
     }
@@ -103,10 +107,10 @@ impl Drop for Credit {
             // The command has gone down with its room, and its sender would wait for ever.
             account.outbox.close(Close::new(Close::TRY_AGAIN, "a room has restarted; resync"));
         }
-        let before = account.bytes.fetch_sub(self.bytes, Ordering::AcqRel);
+        let before = account.bytes.fetch_sub(self.bytes, Ordering::SeqCst);
         let reopened = before >= IN_FLIGHT_BYTES && before - self.bytes < IN_FLIGHT_BYTES;
         let was_last = self.is_broadcast && account.broadcasts.fetch_sub(1, Ordering::AcqRel) == 1;
-        if reopened || was_last {
+        if reopened || was_last || (before == self.bytes && account.outbox.is_dismissed()) {
             account.outbox.wake();
         }
     }

@@ -11,6 +11,7 @@ use syncmux_bus::{Close, Context, Event, Response, Session};
 use tokio::time::{Sleep, sleep_until};
 
 use super::{Outbox, Seats};
+use crate::gateway::stopping;
 use crate::presence::Now;
 use crate::transport::{Ended, Link};
 
@@ -37,6 +38,8 @@ pub(super) struct Driver<'a, L> {
     pub(super) outbox: Arc<Outbox>,
     /// Frames that reading has queued since the link was last drained.
     pub(super) answers: usize,
+    /// The rooms have been asked for their last receipts.
+    pub(super) is_flushed: bool,
 }
 
 impl<L: Link> Driver<'_, L> {
@@ -63,6 +66,9 @@ impl<L: Link> Driver<'_, L> {
             self.session.handle_timeout(self.cx);
         }
         self.forward()?;
+        if self.outbox.is_dismissed() {
+            return self.wind_down(task);
+        }
         let paused = self.read(task)?;
         self.write(task)?;
         if paused && self.may_read() {
@@ -70,6 +76,23 @@ impl<L: Link> Driver<'_, L> {
         }
         self.arm(task, timer);
         Ok(())
+    }
+
+    /// Ends the connection once all that has been read has its answer.
+    fn wind_down(&mut self, task: &mut task::Context<'_>) -> Result<(), Ended> {
+        if !self.is_flushed && self.cx.commands.is_empty() {
+            self.is_flushed = true;
+            self.seats.flush();
+        }
+        // An answer is queued before its command is settled, and may lead to another command.
+        let was_settled = self.is_flushed && self.seats.is_settled();
+        if was_settled && !self.deliver()? {
+            return Err(Ended(Some(stopping())));
+        }
+        if was_settled {
+            task.waker().wake_by_ref();
+        }
+        self.write(task)
     }
 
     /// Returns whether it stopped with frames perhaps left to read.
@@ -98,17 +121,25 @@ impl<L: Link> Driver<'_, L> {
             return Ok(());
         }
         self.answers = 0;
+        self.deliver()?;
+        if self.link.poll_send(task, &mut self.cx.frames)?.is_ready() {
+            self.cx.frames.shrink_to(IDLE_CAPACITY);
+        }
+        Ok(())
+    }
+
+    /// Gives the session what is in the outbox, and returns whether that has led to any command.
+    fn deliver(&mut self) -> Result<bool, Ended> {
+        let mut has_asked = false;
         for event in self.outbox.take() {
             self.seats.observe(&event);
             let is_long = matches!(&event, Event::Response(_, Ok(Response::Listing(listing)))
                 if listing.resources.len() > QUICK_LISTING);
             work(is_long, || self.session.handle_event(event, self.cx));
+            has_asked |= !self.cx.commands.is_empty();
             self.forward()?;
         }
-        if self.link.poll_send(task, &mut self.cx.frames)?.is_ready() {
-            self.cx.frames.shrink_to(IDLE_CAPACITY);
-        }
-        Ok(())
+        Ok(has_asked)
     }
 
     /// Passes on what the session has asked for.

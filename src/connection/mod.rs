@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use crate::{
     front_ends::{self, Target},
-    gateway::Gateway,
+    gateway::{Gateway, stopping},
     transport::{Ended, Link},
 };
 pub(crate) use credit::Credit;
@@ -74,7 +74,7 @@ async fn converse(
         session.handle_frame(first, cx);
     }
     let seats = Seats::new(Arc::clone(gateway), front_end.name(), Arc::clone(&outbox));
-    Driver { link, session, cx, seats, outbox, answers: 0 }.run().await
+    Driver { link, session, cx, seats, outbox, answers: 0, is_flushed: false }.run().await
 }
 
 /// Tells the protocol of a connection to `/` by its first frame.
@@ -87,6 +87,7 @@ async fn recognise(
         outbox.register(task);
         match outbox.closed() {
             Some(close) => Poll::Ready(Err(Ended(Some(close)))),
+            None if outbox.is_dismissed() => Poll::Ready(Err(Ended(Some(stopping())))),
             None => link.poll_recv(task),
         }
     });

@@ -6,7 +6,7 @@ use std::{
     mem,
     sync::{
         OnceLock,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     task::Context,
 };
@@ -26,6 +26,7 @@ pub(crate) struct Outbox {
     queue: Mutex<Queue>,
     waker: AtomicWaker,
     peer: OnceLock<Peer>,
+    is_dismissed: AtomicBool,
     backlog_size: usize,
     replies_size: usize,
 }
@@ -70,6 +71,7 @@ impl Outbox {
             queue: Mutex::default(),
             waker: AtomicWaker::new(),
             peer: OnceLock::new(),
+            is_dismissed: AtomicBool::new(false),
             backlog_size: limits.backlog_size,
             replies_size: limits.document_size,
         }
@@ -136,6 +138,16 @@ impl Outbox {
         *queue = Queue { close, ..Queue::default() };
         drop(queue);
         self.waker.wake();
+    }
+
+    /// Tells the connection to read no more, and to end once it has passed on what it is owed.
+    pub(crate) fn dismiss(&self) {
+        self.is_dismissed.store(true, Ordering::SeqCst);
+        self.waker.wake();
+    }
+
+    pub(super) fn is_dismissed(&self) -> bool {
+        self.is_dismissed.load(Ordering::SeqCst)
     }
 
     pub(crate) fn register(&self, task: &Context<'_>) {

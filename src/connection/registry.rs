@@ -32,9 +32,18 @@ impl Registry {
         Registration(self, id)
     }
 
-    /// Closes every connection, and any that opens from now on.
-    pub(crate) fn close_all(&self, close: Close) {
-        let close = self.closed.get_or_init(|| close);
+    /// Closes any connection that opens from now on, and returns those that are open.
+    pub(crate) fn turn_away(&self, close: Close) -> Vec<Arc<Outbox>> {
+        self.closed.get_or_init(|| close);
+        self.open.iter().map(|outbox| Arc::clone(&outbox)).collect()
+    }
+
+    /// What new connections are told, once they are turned away.
+    pub(crate) fn farewell(&self) -> Option<Close> {
+        self.closed.get().cloned()
+    }
+
+    pub(crate) fn close_all(&self, close: &Close) {
         self.open.iter().for_each(|outbox| outbox.close(close.clone()));
     }
 

@@ -39,6 +39,19 @@ impl Seats {
         self.account.may_read()
     }
 
+    /// Has each room send the receipts that it owes. They are in the outbox once all is settled.
+    pub(super) fn flush(&self) {
+        for (from, mailbox) in self.held.values() {
+            let credit = self.account.charge_bytes(0);
+            mailbox.post(Letter { from: from.clone(), request: Request::Flush, credit });
+        }
+    }
+
+    /// Whether every command has been dealt with.
+    pub(super) fn is_settled(&self) -> bool {
+        self.account.is_settled()
+    }
+
     /// Sends commands on until one has to wait. The outbox's task is woken when it no longer does.
     pub(super) fn dispatch(&mut self, commands: &mut VecDeque<Command>) {
         while let Some(command) = commands.pop_front_if(|command| !self.must_wait(command)) {

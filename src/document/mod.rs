@@ -36,6 +36,12 @@ pub(crate) trait Replica: Send {
     /// included. It replaces the log, so it has been loaded and compared before it is returned.
     fn snapshot(&mut self) -> Result<Vec<Bytes>, Refusal>;
 
+    /// An estimate of its memory when the store holds `stored` bytes for it. It is asked after every
+    /// batch. `docs/limits.md` has the measurements behind each kind's figures.
+    fn memory(&self, stored: usize) -> usize {
+        2 * stored
+    }
+
     /// The sync dialogue, for a kind that has one.
     fn reconciler(&mut self) -> Option<&mut dyn Reconciler> {
         None

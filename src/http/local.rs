@@ -7,7 +7,7 @@ use hyper::service::Service;
 
 use crate::connection::{Caller, Transport};
 
-impl super::Http {
+impl super::Routes {
     pub(crate) async fn respond_locally(&self, mut request: Request<Body>) -> Response {
         let (target, headers) = (request.uri().to_string(), request.headers().clone());
         let caller = Caller::new(Transport::Http, Ipv4Addr::LOCALHOST.into(), &target, headers);

@@ -6,11 +6,7 @@ pub(crate) mod client;
 mod local;
 mod rooms;
 
-use std::{
-    convert::Infallible,
-    net::{IpAddr, Ipv4Addr},
-    sync::Arc,
-};
+use std::{convert::Infallible, net::IpAddr, sync::Arc};
 
 use axum::{
     Json, Router,
@@ -21,26 +17,36 @@ use axum::{
 };
 use hyper::{body::Incoming, service::Service};
 use hyper_util::service::TowerToHyperService;
+use syncmux_bus::Close;
 
 use crate::{
     connection::{self, Caller, Transport},
     front_ends,
     gateway::Gateway,
-    transport::{WebSocket, accept_websocket, tls::Certificate},
+    transport::{self, Pass, WebSocket, accept_websocket, tls::Certificate},
 };
 
 /// Any page may read it: the hash is no secret, and a page needs it before it can connect.
 const CERTIFICATE_PATH: &str = "/api/cert";
 
-#[derive(Clone)]
+/// Served past a limit on connections too: a full gateway is not a dead one.
+const PROBE_PATHS: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
+
+/// What all HTTP connections share.
+pub(crate) struct Routes {
+    gateway: Arc<Gateway>,
+    routes: TowerToHyperService<Router>,
+}
+
+/// One HTTP connection.
 pub(crate) struct Http {
     gateway: Arc<Gateway>,
     routes: TowerToHyperService<Router>,
-    /// Of the connection that this copy serves.
     address: IpAddr,
+    pass: Arc<Pass>,
 }
 
-impl Http {
+impl Routes {
     pub(crate) fn new(gateway: Arc<Gateway>, certificate: Arc<Certificate>) -> Self {
         let routes = Router::new()
             .route("/healthz", get(async || "ok\n"))
@@ -50,17 +56,16 @@ impl Http {
             .route(CERTIFICATE_PATH, get(certificate_hash).with_state(certificate))
             .fallback(not_a_route)
             .with_state(Arc::clone(&gateway));
-        Self {
-            gateway,
-            routes: TowerToHyperService::new(routes),
-            address: Ipv4Addr::UNSPECIFIED.into(),
-        }
+        Self { gateway, routes: TowerToHyperService::new(routes) }
     }
 
-    pub(crate) fn for_address(&self, address: IpAddr) -> Self {
-        Self { address, ..self.clone() }
+    pub(crate) fn for_peer(&self, address: IpAddr, pass: Pass) -> Http {
+        let (gateway, routes) = (Arc::clone(&self.gateway), self.routes.clone());
+        Http { gateway, routes, address, pass: Arc::new(pass) }
     }
+}
 
+impl Http {
     fn caller(&self, transport: Transport, request: &Request<Incoming>) -> Caller {
         let target = request.uri().path_and_query().map_or("", |it| it.as_str());
         let address = self.gateway.config.trusted_proxies.client(self.address, request.headers());
@@ -82,6 +87,11 @@ impl Http {
             return Ok(self.upgrade(request));
         }
         let caller = Arc::new(self.caller(Transport::Http, &request));
+        if !PROBE_PATHS.contains(&request.uri().path())
+            && let Err(refusal) = self.pass.admit(caller.address)
+        {
+            return Ok(try_again(refusal));
+        }
         request.extensions_mut().insert(caller);
         if let Some(claim) = calls::Claim::find(&self.gateway, &request) {
             return Ok(claim.serve(&self.gateway, request).await);
@@ -103,17 +113,38 @@ impl Http {
             Err(error) => return (StatusCode::BAD_REQUEST, format!("{error}\n")).into_response(),
         };
         let caller = self.caller(Transport::WebSocket, &request);
+        let refusal = self.pass.admit(caller.address).err();
+        let refusal = match refusal.or_else(|| self.gateway.connections.farewell()) {
+            Some(refusal) if target.front_end.is_some_and(|end| end.prefers_failed_upgrade()) => {
+                return try_again(refusal);
+            }
+            refusal => refusal,
+        };
+        let pass = Arc::clone(&self.pass);
         let (gateway, upgraded) = (Arc::clone(&self.gateway), hyper::upgrade::on(request));
         self.gateway.tasks.spawn(async move {
             let Ok(upgraded) = upgraded.await else { return };
             let link = WebSocket::new(upgraded, &gateway.config.limits).await;
-            connection::serve(gateway, target, caller, link).await;
+            match refusal {
+                None => connection::serve(gateway, target, caller, link).await,
+                Some(close) => transport::refuse(link, close).await,
+            }
+            drop(pass);
         });
         response
     }
 }
 
+fn try_again(Close { reason, .. }: Close) -> Response {
+    let headers = [(header::RETRY_AFTER, "1"), (header::CONNECTION, "close")];
+    let body = Json(serde_json::json!({ "error": reason }));
+    (StatusCode::SERVICE_UNAVAILABLE, headers, body).into_response()
+}
+
 async fn readiness(State(gateway): State<Arc<Gateway>>) -> (StatusCode, String) {
+    if gateway.draining.is_cancelled() {
+        return (StatusCode::SERVICE_UNAVAILABLE, "the gateway is stopping\n".to_owned());
+    }
     match gateway.store.health() {
         Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
         Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),

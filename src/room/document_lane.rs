@@ -132,6 +132,7 @@ impl Room {
 
     fn import(&mut self, kind: DocumentKind, batch: &[Write]) -> Result<Outcome, ImportError> {
         let (health, limits) = (self.router.store.health(), self.router.config.limits);
+        let may_grow = self.memory.may_grow();
         let has_log = self.documents.as_ref().is_some_and(|loaded| loaded.tail_updates() > 0);
         let document = self.document(kind)?;
         let space = limits.document_size.saturating_sub(document.stored_bytes());
@@ -148,6 +149,7 @@ impl Room {
                 let is_passing = has_log && size <= limits.document_size;
                 return Err(if is_passing { Refusal::new(Cause::Busy, refusal) } else { refusal });
             }
+            may_grow?;
             Ok(health?)
         };
         let bytes = payload_bytes(batch);

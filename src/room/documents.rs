@@ -30,6 +30,12 @@ const COMPACT_BYTES: usize = 4 << 20;
 /// A room stands still while it is compacted, so it rests this many times as long before the next.
 const COMPACTION_REST: u32 = 20;
 
+/// The memory of a room's task, its journal and an empty replica.
+pub(super) const ROOM_BYTES: usize = 16 << 10;
+
+/// No kind of document takes less memory for a stored byte.
+const LEAST_EXPANSION: usize = 2;
+
 pub(super) struct Documents {
     pub(super) journal: Journal,
     pub(super) translation: Translation,
@@ -124,6 +130,14 @@ impl Documents {
         self.tail_bytes += size_of(entries);
         self.tail_updates += entries.len();
         self.journal.append(entries, filing, credits);
+    }
+
+    /// An estimate of the memory that the room takes.
+    pub(super) fn memory(&self) -> usize {
+        let of = |it: &Document| {
+            it.replica.as_ref().map_or(0, |replica| replica.memory(it.stored_bytes))
+        };
+        ROOM_BYTES + self.documents.iter().map(of).sum::<usize>()
     }
 
     pub(super) fn is_blank(&self) -> bool {
@@ -255,6 +269,11 @@ impl Document {
     pub(super) fn stored_bytes(&self) -> usize {
         self.stored_bytes
     }
+}
+
+/// The least memory that a room will take. The rest is known only once its documents are open.
+pub(super) fn forecast(loaded: &Loaded) -> usize {
+    ROOM_BYTES + LEAST_EXPANSION * (size_of(&loaded.snapshot) + size_of(&loaded.tail))
 }
 
 pub(super) fn being_rebuilt() -> Refusal {

@@ -34,6 +34,7 @@ impl Room {
         let resource = router.catalog.index().get(&name).cloned();
         Self {
             rule,
+            memory: router.memory.share(),
             resource,
             rights_epoch: 0,
             name,
@@ -53,6 +54,7 @@ impl Room {
             self.follow_catalog();
             if !letters.is_empty() {
                 unload_at = None;
+                self.memory.stir();
                 self.handle(letters).await;
             }
             if self.mailbox.take_dismissal() {
@@ -61,6 +63,7 @@ impl Room {
                 self.evict_where(|_| true, &why);
             }
             self.tend_journal().await;
+            self.weigh();
             // A busy room would otherwise never let this thread's sockets be polled.
             tokio::task::consume_budget().await;
 
@@ -75,7 +78,10 @@ impl Room {
             let idle_time = self.router.config.store.idle_time;
             let idle_time = if had_members { idle_time } else { idle_time.min(ERRAND_IDLE_TIME) };
             let deadline = *unload_at.get_or_insert_with(|| Instant::now() + idle_time);
-            if self.is_worth_keeping() && timeout_at(deadline, self.mailbox.woken()).await.is_ok() {
+            if self.is_worth_keeping()
+                && self.memory.rest(&self.mailbox)
+                && timeout_at(deadline, self.mailbox.woken()).await.is_ok()
+            {
                 continue;
             }
             Box::pin(self.put_away()).await;

@@ -41,6 +41,8 @@ pub(crate) struct Letter {
 pub(crate) enum Request {
     Join(Box<Join>),
     Act(Action),
+    /// The connection is about to end. The credit is held until it has been sent its receipts.
+    Flush,
     /// The connection has ended.
     Lost,
     /// From no member, as this agent.
@@ -105,7 +107,7 @@ impl Letter {
     pub(super) fn receipt(&self) -> Option<ReceiptId> {
         match &self.request {
             Request::Act(action) => action.receipt(),
-            Request::Join(_) | Request::Lost | Request::Errand(..) => None,
+            Request::Join(_) | Request::Flush | Request::Lost | Request::Errand(..) => None,
         }
     }
 }

@@ -25,7 +25,11 @@ use bytes::Bytes;
 use syncmux_bus::{Action, Cause, Departure, Join, Joined, Notice, Refusal, RoomName};
 
 use crate::{
-    catalog::Record, config::Bridge, connection::Credit, document::MemberId, router::Router,
+    catalog::Record,
+    config::Bridge,
+    connection::Credit,
+    document::MemberId,
+    router::{Router, Share},
 };
 use document_lane::{Content, Write};
 use documents::Documents;
@@ -45,6 +49,8 @@ struct Room {
     members: Members,
     /// Loaded for the first member that follows a document.
     documents: Option<Documents>,
+    /// What the documents take of `limits.room_memory`.
+    memory: Share,
     /// Its record, if it is a resource. It is ahead of the catalog's while a write is on its way.
     resource: Option<Arc<Record>>,
     /// The catalog's epoch when the members' rights were last checked.
@@ -83,6 +89,10 @@ impl Room {
                 Request::Act(Action::Leave) => {
                     self.finish(&mut run).await;
                     self.remove(from.member, Departure::Left);
+                }
+                Request::Flush => {
+                    self.finish(&mut run).await;
+                    Box::pin(self.settle()).await;
                 }
                 Request::Lost => {
                     self.finish(&mut run).await;

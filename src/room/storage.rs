@@ -6,7 +6,7 @@ use syncmux_bus::{Cause, DocumentKind, Refusal};
 
 use super::{
     Room,
-    documents::{Document, Documents},
+    documents::{self, Document, Documents},
     members::Member,
 };
 
@@ -17,9 +17,12 @@ impl Room {
     /// Reads the room from the store, unless that has been done.
     pub(super) async fn load(&mut self) -> Result<(), Refusal> {
         if self.documents.is_none() {
+            // Before the store is read, so that a refusal costs little.
+            self.memory.claim(documents::ROOM_BYTES).await?;
             let loaded = self.router.store.load(&self.name).await.inspect_err(|error| {
                 tracing::error!(room = ?self.name, %error, "cannot load a room");
             })?;
+            self.memory.claim(documents::forecast(&loaded)).await?;
             if self.rule.is_some() {
                 self.router.give_aliases(&self.name).await;
             }
@@ -28,8 +31,14 @@ impl Room {
             tracing::debug!(room = ?self.name, "room loaded");
             let _span = tracing::error_span!("load", room = ?self.name).entered();
             self.documents = Some(Documents::open(loaded, limits, mailbox));
+            self.weigh();
         }
         Ok(())
+    }
+
+    /// Tells the budget what the documents take now.
+    pub(super) fn weigh(&mut self) {
+        self.memory.resize(self.documents.as_ref().map_or(0, Documents::memory));
     }
 
     pub(super) fn document(&mut self, kind: DocumentKind) -> Result<&mut Document, Refusal> {
@@ -117,7 +126,7 @@ impl Room {
         });
     }
 
-    async fn settle(&mut self) {
+    pub(super) async fn settle(&mut self) {
         if let Some(documents) = &mut self.documents
             && let Err(error) = documents.journal.settle().await
         {

@@ -1,6 +1,7 @@
 //! Names to rooms. A room is started by its first join and forgotten when it unloads.
 
 mod aliases;
+mod memory;
 
 use std::sync::{
     Arc,
@@ -20,12 +21,15 @@ use crate::{
 };
 
 pub(crate) use aliases::Aliases;
+use memory::Memory;
+pub(crate) use memory::Share;
 
 pub(crate) struct Router {
     pub(crate) config: Arc<Config>,
     pub(crate) store: Arc<dyn Store>,
     pub(crate) catalog: Catalog,
     pub(crate) aliases: Aliases,
+    pub(crate) memory: Arc<Memory>,
     pub(crate) started: Now,
     rooms: DashMap<RoomName, Arc<Mailbox>>,
     tasks: TaskTracker,
@@ -45,6 +49,7 @@ impl Router {
         let entropy = getrandom::u64().expect("the system has random bytes").into();
         Arc::new(Self {
             entropy,
+            memory: Memory::new(config.limits.room_memory),
             config,
             store,
             catalog,

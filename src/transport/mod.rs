@@ -1,8 +1,11 @@
 //! Turns each kind of socket into one thing, a [`Link`]. Nothing here knows a sync protocol.
 
 mod activity;
+mod admission;
 mod port;
 pub(crate) mod quic;
+mod rate;
+mod slicer;
 pub(crate) mod tcp;
 pub(crate) mod tls;
 mod websocket;
@@ -10,12 +13,17 @@ mod websocket;
 use std::{
     collections::VecDeque,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use syncmux_bus::{Close, Frame};
 
+pub(crate) use admission::{Admission, Pass};
 pub(crate) use port::bind;
 pub(crate) use websocket::{WebSocket, accept_websocket};
+
+/// How long a peer past a limit on connections gets to ask, and again to take the answer.
+const REFUSAL_TIME: Duration = Duration::from_secs(2);
 
 /// Ordered frames to and from one peer. A link notices by itself when its peer has gone silent.
 pub(crate) trait Link: Send + 'static {
@@ -47,4 +55,10 @@ impl Ended {
     pub(crate) fn with(code: u16, reason: impl Into<String>) -> Self {
         Self(Some(Close::new(code, reason)))
     }
+}
+
+/// Closes a link that has not been admitted.
+pub(crate) async fn refuse(link: impl Link, close: Close) {
+    let farewell = Box::pin(link.close(VecDeque::new(), Some(close)));
+    let _either_way = tokio::time::timeout(REFUSAL_TIME, farewell).await;
 }

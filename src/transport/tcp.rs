@@ -1,6 +1,6 @@
 //! The TCP port: HTTP or HTTPS, of which some requests become WebSockets.
 
-use std::{convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{convert::Infallible, io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -11,8 +11,12 @@ use tokio::{
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
-use super::tls::Certificate;
-use crate::http::Http;
+use super::{REFUSAL_TIME, tls::Certificate};
+use crate::{
+    gateway::Gateway,
+    http::{Http, Routes},
+    seldom::Seldom,
+};
 
 /// Every client reconnects at once after a restart. The system lowers this to its own maximum.
 const BACKLOG: u32 = 4096;
@@ -42,45 +46,58 @@ pub(super) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(BACKLOG)
 }
 
-/// Accepts connections until it is dropped. `deadline` is for TLS, and again for HTTP's headers.
+/// Accepts connections until it is dropped.
 pub(crate) async fn listen(
     listener: TcpListener,
     certificate: Option<&Arc<Certificate>>,
-    http: Http,
-    deadline: Duration,
+    routes: Routes,
+    gateway: &Arc<Gateway>,
 ) -> Infallible {
     let tls = certificate.map(|own| TlsAcceptor::from(Arc::new(own.server_config(&[b"http/1.1"]))));
+    let log = Seldom::new();
     loop {
-        match listener.accept().await {
-            Ok((stream, peer)) => {
-                let served = serve(stream, tls.clone(), http.for_address(peer.ip()), deadline);
-                tokio::spawn(async move {
-                    if let Err(error) = served.await {
-                        tracing::debug!(%peer, %error, "an HTTP connection failed");
-                    }
-                });
-            }
+        // Meanwhile newcomers wait in the kernel's backlog, which costs no file descriptor.
+        gateway.admission.vacancy().await;
+        let (stream, peer) = match listener.accept().await {
+            Ok(accepted) => accepted,
+            // That peer has left already, and the next need not wait for it.
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
             Err(error) => {
-                tracing::warn!(%error, "cannot accept a connection");
+                if log.is_due() {
+                    tracing::warn!(%error, "cannot accept connections");
+                }
                 tokio::time::sleep(ACCEPT_PAUSE).await;
+                continue;
             }
-        }
+        };
+        let Some(pass) = gateway.admission.enter(peer.ip()) else { continue };
+        let time = pass.refusal().map_or(Duration::MAX, |_| REFUSAL_TIME);
+        let served =
+            serve(stream, tls.clone(), routes.for_peer(peer.ip(), pass), Arc::clone(gateway));
+        gateway.tasks.spawn(async move {
+            if let Err(error) = timeout(time, served).await.unwrap_or_else(|late| Err(late.into()))
+            {
+                tracing::debug!(%peer, %error, "an HTTP connection failed");
+            }
+        });
     }
 }
 
+/// `limits.handshake_time` is for TLS, and again for each request's headers.
 async fn serve(
     stream: TcpStream,
     tls: Option<TlsAcceptor>,
     http: Http,
-    deadline: Duration,
+    gateway: Arc<Gateway>,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
     #[cfg(target_os = "linux")]
     socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES)?;
 
-    let Some(tls) = tls else { return serve_http(stream, http, deadline).await };
-    let stream = timeout(deadline, accept_tls(stream, tls)).await??;
-    serve_http(stream, http, deadline).await
+    let Some(tls) = tls else { return serve_http(stream, http, &gateway).await };
+    let accepted = timeout(gateway.config.limits.handshake_time, accept_tls(stream, tls));
+    let Some(stream) = gateway.stopping.run_until_cancelled(accepted).await else { return Ok(()) };
+    serve_http(stream??, http, &gateway).await
 }
 
 async fn accept_tls(mut stream: TcpStream, tls: TlsAcceptor) -> io::Result<TlsStream<TcpStream>> {
@@ -96,16 +113,23 @@ async fn accept_tls(mut stream: TcpStream, tls: TlsAcceptor) -> io::Result<TlsSt
     Err(io::Error::other("the client does not speak TLS"))
 }
 
-async fn serve_http<S>(stream: S, http: Http, deadline: Duration) -> io::Result<()>
+async fn serve_http<S>(stream: S, http: Http, gateway: &Gateway) -> io::Result<()>
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
-    http1::Builder::new()
-        .timer(TokioTimer::new())
-        .header_read_timeout(deadline)
-        .max_buf_size(HEADER_BYTES)
-        .serve_connection(TokioIo::new(stream), service_fn(|request| http.respond(request)))
-        .with_upgrades()
-        .await
-        .map_err(io::Error::other)
+    let mut connection = pin!(
+        http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(gateway.config.limits.handshake_time)
+            .max_buf_size(HEADER_BYTES)
+            .serve_connection(TokioIo::new(stream), service_fn(|request| http.respond(request)))
+            .with_upgrades()
+    );
+    tokio::select! {
+        biased;
+        served = &mut connection => return served.map_err(io::Error::other),
+        () = gateway.stopping.cancelled() => connection.as_mut().graceful_shutdown(),
+    }
+    // It ends at once, unless a request is in flight.
+    connection.await.map_err(io::Error::other)
 }

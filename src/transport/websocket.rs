@@ -34,7 +34,7 @@ use tokio_tungstenite::{
     },
 };
 
-use super::{Ended, Link, activity::Watched};
+use super::{Ended, Link, activity::Watched, rate::Rate, slicer::Slicer};
 use crate::config::Limits;
 
 /// Every connection holds a read buffer, however idle it is.
@@ -58,7 +58,9 @@ const CLOSE_REASON_BYTES: usize = 123;
 const HANG_UP_TIME: Duration = Duration::from_secs(2);
 
 pub(crate) struct WebSocket {
-    socket: WebSocketStream<Watched<TokioIo<Upgraded>>>,
+    socket: WebSocketStream<Slicer<Watched<TokioIo<Upgraded>>>>,
+    rate: Rate,
+    frame_size_key: &'static str,
     /// The rest of a message that is going out in pieces.
     unsent: Bytes,
     needs_flush: bool,
@@ -88,10 +90,12 @@ impl WebSocket {
             .max_write_buffer_size(MAX_WRITE_BUFFER_BYTES)
             .max_frame_size(Some(limits.frame_size()))
             .max_message_size(Some(limits.frame_size()));
-        let stream = Watched::new(TokioIo::new(upgraded));
+        let stream = Slicer::new(Watched::new(TokioIo::new(upgraded)), limits.frame_size());
         let check_interval = limits.silence_time / SILENCE_CHECKS;
         Self {
             socket: WebSocketStream::from_raw_socket(stream, Role::Server, Some(config)).await,
+            rate: Rate::new(limits),
+            frame_size_key: limits.frame_size_key(),
             unsent: Bytes::new(),
             needs_flush: false,
             needs_ping: false,
@@ -105,7 +109,7 @@ impl WebSocket {
         loop {
             ready!(self.silence_check.as_mut().poll(task));
             self.silence_check.as_mut().reset(Instant::now() + self.check_interval);
-            let active = self.socket.get_mut().take_activity();
+            let active = self.socket.get_mut().stream.take_activity();
             self.quiet_checks = if active { 0 } else { self.quiet_checks + 1 };
             self.needs_ping = !active;
             if self.quiet_checks >= SILENCE_CHECKS {
@@ -143,7 +147,15 @@ impl WebSocket {
 
 impl Link for WebSocket {
     fn poll_recv(&mut self, task: &mut Context<'_>) -> Poll<Result<Frame, Ended>> {
-        while let Poll::Ready(message) = self.socket.poll_next_unpin(task) {
+        loop {
+            ready!(self.rate.poll_ready(task));
+            let polled = self.socket.poll_next_unpin(task);
+            self.rate.spend(u32::from(polled.is_ready()) + self.socket.get_mut().take_fragments());
+            let Poll::Ready(message) = polled else { break };
+            if let Some(Err(Error::Capacity(_))) = message {
+                let cause = format!("the message passes {}", self.frame_size_key);
+                return Poll::Ready(Err(Ended::with(Close::TOO_LARGE, cause)));
+            }
             return Poll::Ready(match message.transpose()? {
                 Some(Message::Binary(bytes)) => Ok(Frame::Binary(bytes)),
                 Some(Message::Text(text)) => Ok(Frame::Text(text.into())),
@@ -178,7 +190,7 @@ impl Link for WebSocket {
             // Sends the reply that tungstenite has queued for the peer's own close.
             None => self.socket.flush().await.map_err(Ended::from),
         };
-        let stream = self.socket.get_mut();
+        let stream = &mut self.socket.get_mut().stream;
         if said.is_ok() && stream.shutdown().await.is_ok() {
             let _either_way = timeout(HANG_UP_TIME, io::copy(stream, &mut io::sink())).await;
         }
@@ -190,9 +202,6 @@ impl From<Error> for Ended {
         /// RFC 6455, section 7.4.1.
         const INVALID_DATA: u16 = 1007;
         match error {
-            Error::Capacity(_) => {
-                Self::with(Close::TOO_LARGE, "the message passes limits.update_size")
-            }
             Error::Utf8(_) => Self::with(INVALID_DATA, "a text frame is not valid UTF-8"),
             Error::Protocol(ProtocolError::ResetWithoutClosingHandshake) => Self(None),
             Error::Protocol(fault) => Self::with(Close::PROTOCOL_ERROR, fault.to_string()),

@@ -31,6 +31,12 @@ pub trait FrontEnd: Send + Sync {
         offered.first().copied()
     }
 
+    /// Whether its clients are better told to come back later by HTTP 503 at the WebSocket upgrade
+    /// than by a close after it. Some crash on the former.
+    fn prefers_failed_upgrade(&self) -> bool {
+        false
+    }
+
     /// The name by which its clients ask for a bridged room whose own name they cannot say. It must
     /// never change, and never be another room's.
     fn alias(&self, _room: &RoomName) -> Option<RoomName> {

@@ -21,6 +21,11 @@ impl FrontEnd for Loro {
         "loro-websocket"
     }
 
+    /// The client sends a first join only once, on the first socket that opens.
+    fn prefers_failed_upgrade(&self) -> bool {
+        true
+    }
+
     fn mounts(&self) -> &'static [Mount] {
         &[Mount::Exact("/loro")]
     }

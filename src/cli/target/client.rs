@@ -21,8 +21,9 @@ use super::local_url;
 use crate::{
     cli::{failure::Failure, runtime, terminal::remark},
     config::{Config, StoreConfig},
+    drain,
     gateway::Gateway,
-    http::{Http, client},
+    http::{Routes, client},
     store::EmbeddedStore,
     transport::tls::Keeper,
 };
@@ -44,7 +45,7 @@ pub(in crate::cli) struct Client {
 
 enum Way {
     Running { http: Box<client::Client>, credentials: Credentials },
-    Stopped { gateway: Arc<Gateway>, http: Http },
+    Stopped { gateway: Arc<Gateway>, http: Routes },
 }
 
 /// Gives the token for the next request. A minted one does not last through a long import.
@@ -117,7 +118,7 @@ impl Client {
         };
         let runtime = runtime()?;
         let gateway = runtime.block_on(Gateway::open(config, Arc::new(store)))?;
-        let http = Http::new(Arc::clone(&gateway), certificate);
+        let http = Routes::new(Arc::clone(&gateway), certificate);
         Ok(Self { url, way: Way::Stopped { gateway, http }, runtime })
     }
 
@@ -214,7 +215,7 @@ impl Client {
 impl Drop for Client {
     fn drop(&mut self) {
         if let Way::Stopped { gateway, .. } = &self.way {
-            self.runtime.block_on(gateway.stop());
+            self.runtime.block_on(drain::stop(gateway, futures_util::stream::pending()));
         }
     }
 }

@@ -64,6 +64,12 @@ impl Replica for AutomergeReplica {
         Ok(news)
     }
 
+    /// A saved document is compressed, so its operations and changes count besides its bytes.
+    fn memory(&self, stored: usize) -> usize {
+        const BYTES_PER_ROW: usize = 64;
+        2 * stored + BYTES_PER_ROW * self.history.ledger.rows() as usize
+    }
+
     fn version(&self) -> Bytes {
         self.history.document.get_heads().iter().flat_map(|head| head.0).collect()
     }

@@ -34,6 +34,9 @@ use super::{ImportError, Limits, Replica, ResourceView, translatable::Translatab
 const UNLIMITED: Limits =
     Limits { nesting: usize::MAX, update_size: usize::MAX, waiting_size: usize::MAX };
 
+const BYTES_PER_STORED: usize = 4;
+const BYTES_PER_OPERATION: usize = 16;
+
 struct Loro {
     doc: Doc,
     /// The version of `doc`, which the library would copy for each look.
@@ -70,6 +73,12 @@ impl Replica for Loro {
         let unapplied = new.into_iter().filter(|update| !self.version.includes_vv(&update.ends));
         space.check(&unapplied.collect::<Vec<_>>()).map_err(ImportError::Tainted)?;
         Ok(screened.into_iter().map(|update| Some(update?.bytes)).collect())
+    }
+
+    /// A snapshot is compressed, so its operations count besides its bytes.
+    fn memory(&self, stored: usize) -> usize {
+        let operations: usize = self.version.values().map(|&end| end as usize).sum();
+        BYTES_PER_STORED * stored + BYTES_PER_OPERATION * operations
     }
 
     fn version(&self) -> Bytes {

@@ -132,6 +132,11 @@ impl Replica for YjsReplica {
         decode::screen(update, self.limits).is_ok() && decode::update(update).is_ok_and(is_known)
     }
 
+    fn memory(&self, stored: usize) -> usize {
+        const BYTES_PER_STORED: usize = 20;
+        BYTES_PER_STORED * stored
+    }
+
     fn version(&self) -> Bytes {
         update::encode_version(self.gate.outline.version()).into()
     }

@@ -33,6 +33,7 @@ pub(super) struct Tables {
 impl Tables {
     pub(super) fn open(path: &Path) -> Result<Self, StoreError> {
         let builder = Database::builder(path).cache_size(CACHE_BYTES);
+        let builder = builder.max_cached_files(Some(crate::descriptors::for_store_cache()));
         let database = builder.max_journaling_size(JOURNAL_BYTES).open()?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
         let rooms = database.keyspace("rooms", options)?;

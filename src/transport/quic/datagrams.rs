@@ -17,6 +17,8 @@ use wtransport::{
     proto::{datagram::Datagram, ids::QStreamId},
 };
 
+use crate::transport::rate::Rate;
+
 /// Fits QUIC's smallest packet, so it holds on every path and through every change of path.
 const DATAGRAM_BYTES: usize = 1100;
 
@@ -57,8 +59,11 @@ impl Datagrams {
     }
 
     /// It stays pending once the connection is over: the stream reports that, after its frames.
-    pub(super) fn poll_recv(&mut self, task: &mut Context<'_>) -> Poll<Bytes> {
-        while let Some(bytes) = ready!(self.incoming.poll_next_unpin(task)) {
+    pub(super) fn poll_recv(&mut self, task: &mut Context<'_>, rate: &mut Rate) -> Poll<Bytes> {
+        while rate.poll_ready(task).is_ready()
+            && let Some(bytes) = ready!(self.incoming.poll_next_unpin(task))
+        {
+            rate.spend(1);
             // A copy, because a room may keep it and it shares a buffer with other packets.
             let payload = match (self.session, Datagram::read(&bytes)) {
                 (None, _) => Bytes::copy_from_slice(&bytes),

@@ -11,7 +11,10 @@ use futures_util::FutureExt;
 use hyper::{HeaderMap, StatusCode};
 use quinn::{Connection, Incoming, crypto::rustls::HandshakeData};
 use syncmux_bus::Close;
-use tokio::time::{Instant, timeout_at};
+use tokio::{
+    sync::OwnedSemaphorePermit,
+    time::{Instant, timeout_at},
+};
 
 use super::{
     ALPN,
@@ -25,7 +28,7 @@ use crate::{
     connection::{self, Caller, Transport},
     front_ends::{self, Target},
     gateway::Gateway,
-    transport::Ended,
+    transport::{self, Ended, Pass, REFUSAL_TIME},
 };
 
 /// Raw QUIC's first frame: space for a percent-encoded room name and a long token.
@@ -35,10 +38,18 @@ const PATH_SIZE: SizeLimit = SizeLimit { bytes: 16 << 10, name: "the 16 KiB that
 const REFUSED: u16 = 4000;
 
 /// Serves the connection if it gets as far as its stream within `limits.handshake_time`.
-pub(super) async fn greet(incoming: Incoming, gateway: Arc<Gateway>) {
-    let deadline = Instant::now() + gateway.config.limits.handshake_time;
+/// `trust` is held until the handshake has proven the peer's address.
+pub(super) async fn greet(
+    incoming: Incoming,
+    trust: Option<OwnedSemaphorePermit>,
+    pass: Pass,
+    gateway: Arc<Gateway>,
+) {
+    let time = pass.refusal().map_or(gateway.config.limits.handshake_time, |_| REFUSAL_TIME);
+    let deadline = Instant::now() + time;
     let address = incoming.remote_address();
     let connected = timeout_at(deadline, incoming).await;
+    drop(trust);
     let mut peer = match connected.unwrap_or(Err(quinn::ConnectionError::TimedOut)) {
         Ok(connection) => Peer::new(connection),
         Err(error) => return tracing::debug!(peer = %address, ?error, "a QUIC handshake failed"),
@@ -48,14 +59,20 @@ pub(super) async fn greet(incoming: Incoming, gateway: Arc<Gateway>) {
     let opened = tokio::select! {
         biased;
         opened = timeout_at(deadline, open(&mut peer, &gateway)) => opened.unwrap_or_else(|_| {
-            Err(Ended::with(Close::GOING_AWAY, "no stream within limits.handshake_time"))
+            let late = || Close::new(Close::GOING_AWAY, "no stream within limits.handshake_time");
+            Err(Ended(Some(pass.refusal().cloned().unwrap_or_else(late))))
         }),
         never = discard_datagrams(&connection) => match never {},
     };
     match opened {
         Ok((target, caller, lanes)) => {
             let link = Quic::new(peer, lanes, &gateway.config.limits);
-            gateway.tasks.spawn(connection::serve(Arc::clone(&gateway), target, caller, link));
+            gateway.tasks.clone().spawn(async move {
+                match pass.admit(caller.address) {
+                    Ok(()) => connection::serve(gateway, target, caller, link).await,
+                    Err(close) => transport::refuse(link, close).await,
+                }
+            });
         }
         Err(Ended(close)) => {
             tracing::debug!(peer = %address, ?close, "a QUIC connection ended before its stream");

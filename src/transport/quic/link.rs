@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     config::Limits,
-    transport::{Ended, Link},
+    transport::{Ended, Link, rate::Rate},
 };
 
 /// The close of a session travels on another stream, and can overtake the last frames.
@@ -33,6 +33,7 @@ pub(super) struct Quic {
     peer: Peer,
     input: Input,
     output: Output,
+    rate: Rate,
 }
 
 /// What a handshake has opened.
@@ -62,18 +63,20 @@ impl Quic {
     pub(super) fn new(peer: Peer, lanes: Lanes, limits: &Limits) -> Self {
         let Lanes { send, recv, datagrams, session_end } = lanes;
         let (connection, stopped) = (peer.connection.clone(), send.stopped());
+        let stream_rate = Rate::new(limits);
         let departure = async move {
             tokio::select! {
                 () = session_end => {}
                 _ = stopped => {}
-                () = refuse_streams(&connection) => {}
+                () = refuse_streams(&connection, stream_rate) => {}
             }
             tokio::time::sleep(LAST_FRAMES_TIME).await;
         };
-        let limit = SizeLimit { bytes: limits.frame_size(), name: "limits.update_size" };
+        let limit = SizeLimit { bytes: limits.frame_size(), name: limits.frame_size_key() };
         let (reader, departure) = (FrameReader::new(limit), departure.boxed());
         Self {
             peer,
+            rate: Rate::new(limits),
             input: Input { stream: recv, reader, datagram_is_next: false, departure },
             output: Output { stream: send, writer: FrameWriter::default(), datagrams },
         }
@@ -81,7 +84,7 @@ impl Quic {
 
     fn poll_datagram(&mut self, task: &mut Context<'_>) -> Poll<Frame> {
         let Some(datagrams) = &mut self.output.datagrams else { return Poll::Pending };
-        datagrams.poll_recv(task).map(Frame::Datagram)
+        datagrams.poll_recv(task, &mut self.rate).map(Frame::Datagram)
     }
 }
 
@@ -91,18 +94,22 @@ impl Link for Quic {
     }
 
     fn poll_recv(&mut self, task: &mut Context<'_>) -> Poll<Result<Frame, Ended>> {
+        ready!(self.rate.poll_ready(task));
         if mem::take(&mut self.input.datagram_is_next)
             && let Poll::Ready(datagram) = self.poll_datagram(task)
         {
             return Poll::Ready(Ok(datagram));
         }
         if let Poll::Ready(frame) = self.input.reader.poll_frame(task, &mut self.input.stream)? {
+            self.rate.spend(1);
             self.input.datagram_is_next = true;
             return Poll::Ready(Ok(Frame::Binary(frame)));
         }
         if let Poll::Ready(datagram) = self.poll_datagram(task) {
             return Poll::Ready(Ok(datagram));
         }
+        // Datagrams for no session may have used it up.
+        ready!(self.rate.poll_ready(task));
         self.input.departure.poll_unpin(task).map(|()| Err(Ended(None)))
     }
 
@@ -116,7 +123,7 @@ impl Link for Quic {
 
     async fn close(self, mut last: VecDeque<Frame>, close: Option<Close>) {
         let Some(close) = close else { return };
-        let Self { peer, input: _open_to_the_end, mut output } = self;
+        let Self { peer, input: _open_to_the_end, mut output, .. } = self;
         // Closing the connection abandons what the peer has not confirmed.
         let last_words = async {
             let sent = poll_fn(|task| output.poll_send(task, &mut last)).await;
@@ -159,9 +166,11 @@ impl Output {
     }
 }
 
-async fn refuse_streams(connection: &Connection) {
+async fn refuse_streams(connection: &Connection, mut rate: Rate) {
     while let Ok((mut send, mut recv)) = connection.accept_bi().await {
         let _already_ended = (send.reset(STREAM_REFUSED), recv.stop(STREAM_REFUSED));
+        rate.spend(1);
+        poll_fn(|task| rate.poll_ready(task)).await;
     }
 }
 

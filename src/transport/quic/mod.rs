@@ -16,7 +16,7 @@ use quinn::{
     crypto::rustls::QuicServerConfig,
 };
 use syncmux_bus::Close;
-use tokio::time::timeout;
+use tokio::{sync::Semaphore, time::timeout};
 use wtransport::tls::WEBTRANSPORT_ALPN;
 
 use super::tls::Certificate;
@@ -48,6 +48,14 @@ const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 /// A quiet peer is pinged this often within the time that it may be silent.
 const SILENCE_CHECKS: u32 = 5;
 
+/// Anyone can send a first packet in another's name. Past this many handshakes with addresses that
+/// are not proven, a client must first answer a Retry, which costs it a round trip and us nothing.
+const UNPROVEN_HANDSHAKES: usize = 64;
+
+/// First packets that wait to be looked at, and the bytes that may follow them meanwhile.
+const WAITING_HANDSHAKES: usize = 4096;
+const WAITING_BYTES: u64 = 16 << 20;
+
 /// How long the last close packets get to leave when the gateway stops.
 const FLUSH_TIME: Duration = Duration::from_millis(250);
 
@@ -67,6 +75,7 @@ impl Listener {
         let tls = certificate.server_config(&[WEBTRANSPORT_ALPN, ALPN.as_bytes()]);
         let crypto = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
         let mut config = ServerConfig::with_crypto(Arc::new(crypto));
+        config.max_incoming(WAITING_HANDSHAKES).incoming_buffer_size_total(WAITING_BYTES);
         config.transport_config(Arc::new(transport_config(limits)));
         Endpoint::new(EndpointConfig::default(), Some(config), socket, Arc::new(TokioRuntime))
             .map(Self)
@@ -74,8 +83,22 @@ impl Listener {
 
     /// Accepts connections until it is dropped.
     pub(crate) async fn listen(&self, gateway: &Arc<Gateway>) -> Infallible {
+        let unproven = Arc::new(Semaphore::new(UNPROVEN_HANDSHAKES));
         while let Some(incoming) = self.0.accept().await {
-            tokio::spawn(handshake::greet(incoming, Arc::clone(gateway)));
+            tokio::task::consume_budget().await;
+            let is_proven = incoming.remote_address_validated();
+            let trust = Arc::clone(&unproven).try_acquire_owned().ok().filter(|_| !is_proven);
+            let may_enter = is_proven || trust.is_some();
+            match may_enter
+                .then(|| gateway.admission.enter(incoming.remote_address().ip()))
+                .flatten()
+            {
+                Some(pass) if is_proven || pass.refusal().is_none() => {
+                    tokio::spawn(handshake::greet(incoming, trust, pass, Arc::clone(gateway)));
+                }
+                _ if is_proven => incoming.refuse(),
+                _ => _ = incoming.retry(),
+            }
         }
         tracing::error!("the UDP port has failed; only WebSocket is served until a restart");
         pending().await
