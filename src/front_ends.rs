@@ -34,7 +34,9 @@ pub(crate) struct Target {
 impl Target {
     /// Chooses among the subprotocols of a `Sec-WebSocket-Protocol` header.
     pub(crate) fn negotiate(&mut self, header: &str) {
-        let offered: Vec<_> = header.split(',').map(str::trim).collect();
+        let mut offered: Vec<_> = header.split(',').map(str::trim).collect();
+        // A token is sent back only if there is nothing else to choose.
+        offered.sort_by_key(|offer| offer.starts_with(crate::auth::SUBPROTOCOL_PREFIX));
         let chosen =
             self.front_end.map_or(offered.first().copied(), |end| end.subprotocol(&offered));
         self.subprotocol = chosen.map(str::to_owned);

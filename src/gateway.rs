@@ -6,7 +6,7 @@ use syncmux_bus::{Cause, Close, Opening, Refusal, RoomName};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    auth,
+    auth::{self, Authority},
     catalog::Catalog,
     config::Config,
     connection::Registry,
@@ -18,6 +18,7 @@ use crate::{
 
 pub(crate) struct Gateway {
     pub(crate) config: Arc<Config>,
+    pub(crate) authority: Authority,
     pub(crate) store: Arc<dyn Store>,
     pub(crate) router: Arc<Router>,
     pub(crate) connections: Registry,
@@ -32,9 +33,18 @@ pub(crate) struct Gateway {
 }
 
 impl Gateway {
-    /// `config.listen` has the port that is really in use.
+    /// One that asks for no credentials, and so must be given no listener.
     pub(crate) async fn open(
         config: Config,
+        store: Arc<dyn Store>,
+    ) -> Result<Arc<Self>, StoreError> {
+        Self::guarded(config, Authority::default(), store).await
+    }
+
+    /// `config.listen` has the port that is really in use.
+    pub(crate) async fn guarded(
+        config: Config,
+        authority: Authority,
         store: Arc<dyn Store>,
     ) -> Result<Arc<Self>, StoreError> {
         let (authorities, config) = (auth::own_authorities(&config).into(), Arc::new(config));
@@ -50,6 +60,7 @@ impl Gateway {
             draining,
             stopping,
             config,
+            authority,
             store,
             router,
             connections,
@@ -58,9 +69,10 @@ impl Gateway {
         }))
     }
 
-    /// Checks a request's `Origin`. Only browsers send one.
+    /// Checks a request's `Origin`. Only browsers send one. Where rooms are guarded by tokens, or
+    /// by nothing, a page gains nothing from the browser that it runs in, and any may connect.
     pub(crate) fn admit_origin(&self, origin: Option<&[u8]>) -> Result<(), Refusal> {
-        match origin.map(String::from_utf8_lossy) {
+        match origin.filter(|_| self.config.is_local_only()).map(String::from_utf8_lossy) {
             Some(origin) if !auth::admits_origin(&origin, &self.config.origins) => {
                 tracing::info!(?origin, "refused a page whose origin is not listed in `origins`");
                 Err(Refusal::new(Cause::Forbidden, "this origin is not listed in `origins`"))

@@ -15,6 +15,7 @@ import { limited, sleep } from "./waits.js";
  * @typedef {object} RoomOptions
  * @property {string} [id] A stable identity; random by default. A newer connection with the same
  *   id takes this one's place.
+ * @property {string} [token] For a gateway with access control. It is read at each connect.
  * @property {number} [fallbackMs] How long WebTransport may take to connect before WebSocket is
  *   tried. Where UDP is blocked, nothing answers at all.
  * @property {number} [retryMs] The first wait before reconnecting. It doubles with each failure.
@@ -164,6 +165,7 @@ export class Room {
   async #open() {
     const { fallbackMs = FALLBACK_MS, WebSocket = globalThis.WebSocket } = this.#options;
     const { signal: closing } = this.#closing;
+    if (this.#options.token) this.#address.searchParams.set("token", this.#options.token);
     /** @type {Receiver} */
     const receiver = {
       frame: (json) => this.#receive("reliable", JSON.parse(json)),

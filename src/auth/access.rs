@@ -10,28 +10,35 @@ use axum::{
 };
 use syncmux_bus::{Refusal, RoomName};
 
-use super::Need;
-use crate::gateway::Gateway;
+use super::{Need, Pass};
+use crate::{connection::Caller, gateway::Gateway};
 
+/// Extracting it answers a request that has no usable token.
 #[derive(Clone)]
-pub(crate) struct Access {}
+pub(crate) struct Access {
+    pass: Pass,
+    admin: Result<(), Refusal>,
+}
 
 impl Access {
-    pub(crate) async fn require(&self, _room: &RoomName, _need: Need) -> Result<(), Refusal> {
-        Ok(())
+    pub(crate) async fn require(&self, room: &RoomName, need: Need) -> Result<(), Refusal> {
+        self.pass.grant(room, need).await.map(drop)
     }
 
     pub(crate) fn require_admin(&self) -> Result<(), Refusal> {
-        Ok(())
+        self.admin.clone()
     }
 
     pub(crate) fn is_admin(&self) -> bool {
-        self.require_admin().is_ok()
+        self.admin.is_ok()
     }
 
-    /// Returns once the caller may no longer read the room. A stream ends on it.
-    pub(crate) async fn revoked(&self, _room: &RoomName) -> Refusal {
-        std::future::pending().await
+    /// Returns once the caller's right to the room has ended or changed. A stream ends on it.
+    pub(crate) async fn revoked(&self, room: &RoomName) -> Refusal {
+        match self.pass.grant(room, Need::Read).await {
+            Ok(grant) => self.pass.lapse(room, grant).await,
+            Err(why) => why,
+        }
     }
 }
 
@@ -43,12 +50,24 @@ impl FromRequestParts<Arc<Gateway>> for Access {
         gateway: &Arc<Gateway>,
     ) -> Result<Self, Response> {
         let host = parts.headers.get(header::HOST).and_then(|host| host.to_str().ok());
-        match super::socket_scheme(host.unwrap_or_default(), &gateway.config) {
-            Ok(_) => Ok(Self {}),
-            Err(why) => {
-                let body = Json(serde_json::json!({ "error": why.detail }));
-                Err((StatusCode::FORBIDDEN, body).into_response())
-            }
-        }
+        super::socket_scheme(host.unwrap_or_default(), &gateway.config)
+            .map_err(|why| error(StatusCode::FORBIDDEN, &why))?;
+        let caller = parts.extensions.get::<Arc<Caller>>().expect("every request is given one");
+        let pass = gateway.authority.pass(caller, &gateway.config);
+        pass.screen().await.map_err(|why| unauthorized(&why))?;
+        let admin = pass.require_admin().await;
+        Ok(Self { pass, admin })
     }
+}
+
+/// The answer to a request whose pass has failed [`Pass::screen`].
+pub(crate) fn unauthorized(why: &Refusal) -> Response {
+    if why.is_passing() {
+        return error(StatusCode::SERVICE_UNAVAILABLE, why);
+    }
+    ([(header::WWW_AUTHENTICATE, "Bearer")], error(StatusCode::UNAUTHORIZED, why)).into_response()
+}
+
+fn error(status: StatusCode, why: &Refusal) -> Response {
+    (status, Json(serde_json::json!({ "error": why.detail }))).into_response()
 }

@@ -14,7 +14,10 @@ use syncmux_bus::{Agent, BlobId, Cause, Refusal, RoomName};
 use tokio::sync::Mutex;
 
 use super::{Catalog, Index};
-use crate::store::{Put, Store, StoreError, Table};
+use crate::{
+    auth::Reach,
+    store::{Put, Store, StoreError, Table},
+};
 
 /// A client uploads a file again straight after each change to its resource.
 const REPEAT_TIME: Duration = Duration::from_secs(60);
@@ -76,16 +79,24 @@ impl Blobs {
 }
 
 impl Catalog {
+    /// The resources that hold a blob or name it. A token's right to the blob is its right to these.
+    pub(super) async fn rooms_of(&self, blob: BlobId) -> Vec<RoomName> {
+        let mut names = self.blobs.holders.lock().await.get(&blob).cloned().unwrap_or_default();
+        names.extend(self.index().naming(blob).map(|(name, _)| name.clone()));
+        names.into_iter().collect()
+    }
+
     pub(super) async fn get_blob(
         &self,
         blob: BlobId,
         agent: Option<Agent>,
+        readable: &Reach,
     ) -> Result<Bytes, Refusal> {
         // A stranger is not told whether it is here.
         let missing =
             || Refusal::new(Cause::NotFound, "there is no such blob, or no right to read it");
         let holders = self.blobs.holders.lock().await;
-        let is_readable = may_read(&self.index(), &holders, blob, agent);
+        let is_readable = may_read(&self.index(), &holders, blob, agent, readable);
         drop(holders);
         if !is_readable {
             return Err(missing());
@@ -102,6 +113,7 @@ impl Catalog {
         blob: BlobId,
         content: Bytes,
         agent: Option<Agent>,
+        writable: &Reach,
     ) -> Result<(), Refusal> {
         let hashed = content.clone();
         let hash = tokio::task::spawn_blocking(move || blake3::hash(&hashed)).await;
@@ -110,7 +122,7 @@ impl Catalog {
         }
         let mut holders = self.blobs.holders.lock().await;
         let is_stored = holders.contains_key(&blob);
-        let mut names = wanting(&self.index(), blob, agent, is_stored)?;
+        let mut names = wanting(&self.index(), blob, agent, writable, is_stored)?;
         names.retain(|name| !holders.get(&blob).is_some_and(|held| held.contains(name)));
         if (agent.is_none() && self.blobs.is_repeat(blob)) || names.is_empty() {
             return Ok(());
@@ -123,6 +135,7 @@ impl Catalog {
         &self,
         name: &RoomName,
         agent: Option<Agent>,
+        readable: &Reach,
     ) -> Result<Option<BlobId>, Refusal> {
         let record = self.index().get(name).cloned();
         let Some((blob, named_by)) = record.and_then(|it| Some((it.description.blob?, it.blob_by)))
@@ -133,7 +146,7 @@ impl Catalog {
         let Some(is_held) = holders.get(&blob).map(|names| names.contains(name)) else {
             return Ok(Some(blob));
         };
-        let is_readable = may_read(&self.index(), &holders, blob, agent);
+        let is_readable = may_read(&self.index(), &holders, blob, agent, readable);
         if is_readable {
             self.blobs.expect_repeat(blob);
         }
@@ -167,20 +180,28 @@ impl Catalog {
     }
 }
 
-fn may_read(index: &Index, holders: &Holders, blob: BlobId, agent: Option<Agent>) -> bool {
+fn may_read(
+    index: &Index,
+    holders: &Holders,
+    blob: BlobId,
+    agent: Option<Agent>,
+    readable: &Reach,
+) -> bool {
     let mut holders = holders.get(&blob).into_iter().flatten().filter_map(|name| index.node(name));
-    holders.any(|holder| index.permission(holder, agent).is_ok())
+    holders.any(|holder| readable.covers(holder.0) && index.permission(holder, agent).is_ok())
 }
 
 fn wanting(
     index: &Index,
     blob: BlobId,
     agent: Option<Agent>,
+    writable: &Reach,
     is_stored: bool,
 ) -> Result<Vec<RoomName>, Refusal> {
     let may_put =
         |node: &_| index.living_rights(*node, agent).is_ok_and(|it| it.write || agent.is_none());
-    let mut wanting: Vec<_> = index.naming(blob).filter(may_put).collect();
+    let mut wanting: Vec<_> =
+        index.naming(blob).filter(|node| writable.covers(node.0)).filter(may_put).collect();
     if wanting.is_empty() {
         return Err(Refusal::new(
             Cause::Forbidden,

@@ -1,9 +1,6 @@
 //! Runs requests about resources: from the index where it can, and as errands to rooms where not.
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    sync::Arc,
-};
+use std::{collections::BTreeSet, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, future::join_all, stream};
@@ -13,8 +10,9 @@ use syncmux_bus::{
 };
 use tokio::sync::mpsc;
 
-use super::followers::Follower;
+use super::follows::Follows;
 use crate::{
+    auth::{Need, Pass, Reach},
     connection::{Credit, Delivery, Outbox, run_errand},
     gateway::Gateway,
     room::Errand,
@@ -30,34 +28,36 @@ const WRITE_ROUNDS: usize = 16;
 /// Runs one connection's requests in order. Its queue is bounded by their credit.
 pub(crate) struct Clerk(mpsc::UnboundedSender<(RequestId, Option<Agent>, Request, Credit)>);
 
-/// One connection's follows. Dropping it ends them.
-struct Follows {
-    gateway: Arc<Gateway>,
-    outbox: Arc<Outbox>,
-    names: HashMap<RequestId, RoomName>,
-}
-
 impl Clerk {
     /// What has been submitted is still done after the clerk is dropped.
-    pub(crate) fn start(gateway: &Arc<Gateway>, outbox: Arc<Outbox>) -> Self {
+    pub(crate) fn start(gateway: &Arc<Gateway>, pass: Pass, outbox: Arc<Outbox>) -> Self {
         let (clerk, mut requests) = mpsc::unbounded_channel();
-        let mut follows = Follows { gateway: Arc::clone(gateway), outbox, names: HashMap::new() };
-        gateway.tasks.spawn(async move {
-            while let Some((id, agent, request, _credit)) = requests.recv().await {
+        let mut follows = Follows::new(Arc::clone(gateway), pass.clone(), Arc::clone(&outbox));
+        let (tasks, gateway) = (&gateway.tasks, Arc::clone(gateway));
+        tasks.spawn(async move {
+            loop {
+                let next = tokio::select! {
+                    next = requests.recv() => next,
+                    changes = follows.unchecked() => {
+                        follows.relay(changes).await;
+                        continue;
+                    }
+                };
+                let Some((id, agent, request, _credit)) = next else { break };
                 let only_asks = matches!(
                     request,
                     Request::Read(_) | Request::Render(_) | Request::List(_) | Request::GetBlob(_)
                 );
                 let response = match request {
-                    _ if only_asks && follows.outbox.closed().is_some() => continue,
-                    Request::Follow(name, term) => follows.add(
-                        name,
-                        Follower { outbox: Arc::clone(&follows.outbox), id, agent, term },
-                    ),
+                    _ if only_asks && outbox.closed().is_some() => continue,
+                    Request::Follow(name, term) => follows.add(id, agent, name, term).await,
                     Request::Unfollow(id) => Ok(follows.remove(id)),
-                    request => Box::pin(serve(&follows.gateway, agent, request)).await,
+                    request => Box::pin(serve(&gateway, &pass, agent, request)).await,
                 };
-                follows.outbox.send(Event::Response(id, response), Delivery::Reply);
+                // The changes that a request has made come before its answer.
+                let changes = follows.take();
+                follows.relay(changes).await;
+                outbox.send(Event::Response(id, response), Delivery::Reply);
                 tokio::task::consume_budget().await;
             }
         });
@@ -76,78 +76,74 @@ impl Clerk {
     }
 }
 
-impl Follows {
-    fn add(&mut self, name: RoomName, follower: Follower) -> Result<Response, Refusal> {
-        let limit = self.gateway.config.limits.rooms_per_connection;
-        if self.names.len() >= limit {
-            let detail =
-                format!("this connection has {limit} subscriptions (limits.rooms_per_connection)");
-            return Err(Refusal::new(Cause::TooLarge, detail));
-        }
-        let catalog = &self.gateway.router.catalog;
-        let index = catalog.index();
-        let permission =
-            index.node(&name).map(|node| index.permission(node, follower.agent)).transpose()?;
-        self.names.insert(follower.id, name.clone());
-        catalog.followers.write().add(name, follower);
-        Ok(Response::Following(permission.is_some()))
-    }
-
-    fn remove(&mut self, id: RequestId) -> Response {
-        if let Some(name) = self.names.remove(&id) {
-            self.gateway.router.catalog.followers.write().remove(&name, &self.outbox, id);
-        }
-        Response::Done
-    }
-}
-
-impl Drop for Follows {
-    fn drop(&mut self) {
-        let mut followers = self.gateway.router.catalog.followers.write();
-        self.names.iter().for_each(|(&id, name)| followers.remove(name, &self.outbox, id));
-    }
-}
-
 /// Runs a request that needs no connection.
 pub(crate) async fn serve(
     gateway: &Gateway,
+    pass: &Pass,
     agent: Option<Agent>,
     request: Request,
 ) -> Result<Response, Refusal> {
     let catalog = &gateway.router.catalog;
     match request {
-        Request::Read(wanted) => Ok(Response::Documents(read(gateway, agent, wanted).await)),
+        Request::Read(wanted) => Ok(Response::Documents(read(gateway, pass, agent, wanted).await)),
         Request::Render(name) => {
+            pass.grant(&name, Need::Read).await?;
             let both = run_errand(gateway, name, agent, Errand::Render).await?;
             let mut reader = Reader::new(&both);
             let fields = both.slice_ref(reader.var_bytes()?);
             Ok(Response::Rendered { fields, snapshot: both.slice_ref(reader.rest()) })
         }
         Request::Write(submissions) => {
-            Ok(Response::Written(write(gateway, agent, submissions).await))
+            Ok(Response::Written(write(gateway, pass, agent, submissions).await))
         }
-        Request::Destroy(name, evidence) => destroy(gateway, agent, name, evidence).await,
-        Request::List(name) => catalog.index().list(&name, agent).map(Response::Listing),
-        Request::GetBlob(blob) => catalog.get_blob(blob, agent).await.map(Response::Blob),
+        Request::Destroy(name, evidence) => destroy(gateway, pass, agent, name, evidence).await,
+        Request::List(name) => list(gateway, pass, agent, name).await,
+        Request::GetBlob(blob) => {
+            let readable = pass.reach(catalog.rooms_of(blob).await, Need::Read).await?;
+            catalog.get_blob(blob, agent, &readable).await.map(Response::Blob)
+        }
         Request::PutBlob(blob, content) => {
             let limit = gateway.config.limits.blob_size;
             if content.len() > limit {
                 let detail = format!("the blob passes {limit} bytes (limits.blob_size)");
                 return Err(Refusal::new(Cause::TooLarge, detail));
             }
-            catalog.put_blob(blob, content, agent).await.map(|()| Response::Done)
+            let writable = pass.reach(catalog.rooms_of(blob).await, Need::Write).await?;
+            catalog.put_blob(blob, content, agent, &writable).await.map(|()| Response::Done)
         }
         _ => Err(Refusal::invalid("this request needs a connection")),
     }
 }
 
+async fn list(
+    gateway: &Gateway,
+    pass: &Pass,
+    agent: Option<Agent>,
+    name: RoomName,
+) -> Result<Response, Refusal> {
+    pass.grant(&name, Need::Read).await?;
+    let mut listing = gateway.router.catalog.index().list(&name, agent)?;
+    if !pass.is_open() {
+        let names = listing.resources.iter().map(|it| it.0.clone());
+        let names = names.chain(listing.destroyed.iter().map(|it| it.0.clone())).collect();
+        let readable = pass.reach(names, Need::Read).await?;
+        listing.resources.retain(|(name, _)| readable.covers(name));
+        listing.destroyed.retain(|(name, _)| readable.covers(name));
+    }
+    Ok(Response::Listing(listing))
+}
+
 async fn read(
     gateway: &Gateway,
+    pass: &Pass,
     agent: Option<Agent>,
     wanted: Vec<(RoomName, Counters)>,
 ) -> Vec<Result<Bytes, Refusal>> {
     let count = wanted.len();
-    let export = |(name, since)| run_errand(gateway, name, agent, Errand::Export(since));
+    let export = |(name, since): (RoomName, Counters)| async move {
+        pass.grant(&name, Need::Read).await?;
+        run_errand(gateway, name, agent, Errand::Export(since)).await
+    };
     let mut exports = stream::iter(wanted).map(export).buffered(ROOMS_AT_ONCE);
     let (mut documents, mut size) = (Vec::new(), 0);
     while size <= gateway.config.limits.update_size
@@ -163,13 +159,22 @@ async fn read(
 
 async fn write(
     gateway: &Gateway,
+    pass: &Pass,
     agent: Option<Agent>,
     submissions: Vec<Submission>,
 ) -> Vec<Result<Option<BlobId>, Refusal>> {
     let submit = async |place: usize| {
         let (name, errand) = (&submissions[place].name, Errand::Submit(submissions[place].clone()));
+        pass.grant(name, Need::Write).await?;
         run_errand(gateway, name.clone(), agent, errand).await?;
-        gateway.router.catalog.claim_blob(name, agent).await
+        let catalog = &gateway.router.catalog;
+        let blob = catalog.index().get(name).and_then(|record| record.description.blob);
+        let readable = match blob.filter(|_| !pass.is_open()) {
+            Some(blob) => pass.reach(catalog.rooms_of(blob).await, Need::Read).await?,
+            None if pass.is_open() => Reach::ALL,
+            None => return Ok(None),
+        };
+        catalog.claim_blob(name, agent, &readable).await
     };
     // A drive goes first, since the rest may need it to exist.
     let is_drive =
@@ -196,13 +201,21 @@ async fn write(
 /// The one tombstone closes the resource and all below it. The rest only frees their space.
 async fn destroy(
     gateway: &Gateway,
+    pass: &Pass,
     agent: Option<Agent>,
     name: RoomName,
     evidence: Bytes,
 ) -> Result<Response, Refusal> {
+    let catalog = &gateway.router.catalog;
+    pass.grant(&name, Need::Write).await?;
+    let mut doomed = catalog.index().below(&name);
+    doomed.retain(|name| !catalog.index().is_gone(name));
+    let writable = pass.reach(doomed.clone(), Need::Write).await?;
+    if !doomed.iter().all(|name| writable.covers(name)) {
+        return Err(Refusal::new(Cause::Forbidden, "the token may not write all that is below it"));
+    }
     run_errand(gateway, name.clone(), agent, Errand::Destroy(evidence)).await?;
 
-    let catalog = &gateway.router.catalog;
     let below = catalog.index().below(&name);
     let destroyed: BTreeSet<_> = below.into_iter().chain([name]).collect();
     let purge = |name| run_errand(gateway, name, agent, Errand::Purge);

@@ -7,6 +7,7 @@
 mod blobs;
 mod clerk;
 mod followers;
+mod follows;
 mod index;
 mod placement;
 mod record;

@@ -6,6 +6,7 @@ use syncmux_bus::{
 };
 
 use super::{followers::Follower, *};
+use crate::auth::Reach;
 use crate::{config::Limits, connection::Outbox, store::EmbeddedStore};
 
 const ANN: Option<Agent> = Some(Agent([1; 32]));
@@ -252,11 +253,14 @@ async fn followers_hear_resources_come_into_view_and_go() {
 async fn naming_a_blob_does_not_open_it() {
     let (fixture, content) = (Fixture::new().await, Bytes::from("content"));
     let (catalog, blob) = (&fixture.catalog, BlobId(blake3::hash(&content).into()));
-    assert!(catalog.put_blob(blob, content.clone(), ANN).await.is_err(), "nothing names it");
+    assert!(
+        catalog.put_blob(blob, content.clone(), ANN, &Reach::ALL).await.is_err(),
+        "nothing names it"
+    );
     fixture.edit("file", |it| it.description.blob = Some(blob));
-    assert!(catalog.put_blob(blob, "other".into(), ANN).await.is_err());
-    assert!(catalog.put_blob(blob, content.clone(), BOB).await.is_err());
-    catalog.put_blob(blob, content.clone(), ANN).await.unwrap();
+    assert!(catalog.put_blob(blob, "other".into(), ANN, &Reach::ALL).await.is_err());
+    assert!(catalog.put_blob(blob, content.clone(), BOB, &Reach::ALL).await.is_err());
+    catalog.put_blob(blob, content.clone(), ANN, &Reach::ALL).await.unwrap();
 
     fixture.put(
         "bob's",
@@ -264,19 +268,19 @@ async fn naming_a_blob_does_not_open_it() {
             (it.creator, it.blob_by, it.description.blob) = (BOB, BOB, Some(blob))
         }),
     );
-    assert_eq!(catalog.claim_blob(&name("bob's"), BOB).await, Ok(Some(blob)));
+    assert_eq!(catalog.claim_blob(&name("bob's"), BOB, &Reach::ALL).await, Ok(Some(blob)));
     // Ann may write it too, edits it, and uploads her own file again in both ways.
     fixture.edit("bob's", |it| it.description.write = vec![ANN]);
-    assert_eq!(catalog.claim_blob(&name("bob's"), ANN).await, Ok(None));
+    assert_eq!(catalog.claim_blob(&name("bob's"), ANN, &Reach::ALL).await, Ok(None));
     for agent in [ANN, None] {
-        catalog.put_blob(blob, content.clone(), agent).await.unwrap();
+        catalog.put_blob(blob, content.clone(), agent, &Reach::ALL).await.unwrap();
     }
-    assert!(catalog.get_blob(blob, BOB).await.is_err());
+    assert!(catalog.get_blob(blob, BOB, &Reach::ALL).await.is_err());
 
     fixture.edit("folder", |it| (it.blob_by, it.description.blob) = (ANN, Some(blob)));
-    assert_eq!(catalog.claim_blob(&name("folder"), ANN).await, Ok(None));
+    assert_eq!(catalog.claim_blob(&name("folder"), ANN, &Reach::ALL).await, Ok(None));
     catalog.sweep_blobs(&[name("file")].into()).await.unwrap();
-    assert_eq!(catalog.get_blob(blob, ANN).await, Ok(content));
+    assert_eq!(catalog.get_blob(blob, ANN, &Reach::ALL).await, Ok(content));
     catalog.sweep_blobs(&[name("folder")].into()).await.unwrap();
-    assert!(catalog.get_blob(blob, ANN).await.is_err());
+    assert!(catalog.get_blob(blob, ANN, &Reach::ALL).await.is_err());
 }

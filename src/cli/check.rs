@@ -7,7 +7,7 @@ use super::{
     serve::{Serve, ServeError},
     terminal::print,
 };
-use crate::{config::Config, transport::tls::Keeper};
+use crate::{auth::Authority, config::Config, transport::tls::Keeper};
 
 #[derive(clap::Args)]
 pub(super) struct Check {
@@ -47,9 +47,7 @@ pub(super) fn located(error: ServeError, file: Option<&Path>) -> Failure {
 fn vet(config: &Config) -> Result<(), ServeError> {
     let warnings = tracing_subscriber::fmt().with_max_level(tracing::Level::WARN);
     warnings.with_writer(io::stderr).with_target(false).without_time().init();
-    if !config.listen.ip().to_canonical().is_loopback() {
-        return Err(ServeError::NotLoopback(config.listen));
-    }
+    Authority::new(config)?;
     if let Some(files) = config.tls.files()? {
         Keeper::from_files(files, SystemTime::now())?;
     }

@@ -13,6 +13,7 @@ mod serve;
 mod signals;
 mod target;
 mod terminal;
+mod token;
 
 use std::{io, process::ExitCode};
 
@@ -28,6 +29,8 @@ enum Cli {
     Serve(serve::Serve),
     /// Check the settings that `serve` would be given, without opening the port or the data
     Check(check::Check),
+    /// Print a token that gives rights to rooms
+    Token(token::Token),
     /// List the rooms, with their addresses in every protocol
     Rooms(rooms::Rooms),
     /// Write documents out, as JSON or in their native form
@@ -47,6 +50,7 @@ pub(crate) fn run() -> ExitCode {
             serve.run().map_err(|error| check::located(error, file.as_deref()))
         }
         Cli::Check(check) => check.run(),
+        Cli::Token(token) => token.run().map_err(Into::into),
         Cli::Rooms(rooms) => rooms.run(),
         Cli::Export(export) => export.run(),
         Cli::Import(import) => import.run(),

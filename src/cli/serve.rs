@@ -11,8 +11,9 @@ use std::{
 use tracing::{Level, level_filters::LevelFilter};
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
-use super::{banner::banner, signals};
+use super::{banner::banner, signals, token::SecretSource};
 use crate::{
+    auth::{Authority, SetupError},
     config::{self, Bridge, Config, ConfigError, HalfConfigured, Pattern, TlsConfig},
     drain,
     gateway::{self, Gateway},
@@ -31,7 +32,7 @@ pub(super) const STACK_BYTES: usize = 16 << 20;
 /// Flags beat `SYNCMUX_*` variables, which beat the config file.
 #[derive(clap::Args)]
 pub(super) struct Serve {
-    /// The loopback address and port to serve, on TCP and UDP [default: 127.0.0.1:8787]
+    /// The address and port to serve, on TCP and UDP [default: 127.0.0.1:8787]
     #[arg(long, env = "SYNCMUX_LISTEN", value_name = "ADDR", value_parser = config::parse_address)]
     listen: Option<SocketAddr>,
     /// The directory that holds the documents [default: ./syncmux-data]
@@ -43,6 +44,13 @@ pub(super) struct Serve {
     /// Let protocols meet in the rooms that match, where `*` is any text; adds to the file's rules
     #[arg(long, env = "SYNCMUX_BRIDGE", value_name = "PATTERN")]
     bridge: Vec<Pattern>,
+    #[command(flatten)]
+    secret: SecretSource,
+    /// Let anyone read and write every room without a token, on any address
+    #[arg(long, env = "SYNCMUX_ALLOW_ANONYMOUS", value_name = "BOOL", num_args = 0..=1)]
+    #[arg(require_equals = true, default_missing_value = "true")]
+    #[arg(value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    allow_anonymous: Option<bool>,
     /// A PEM certificate chain for wss, https and QUIC [default: plain TCP, self-signed QUIC]
     #[arg(long, env = "SYNCMUX_TLS_CERT", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
@@ -58,8 +66,8 @@ pub(super) struct Serve {
 pub(super) enum ServeError {
     #[error("cannot read the config {0:?}: {1}")]
     Config(PathBuf, Box<ConfigError>),
-    #[error("will not listen on {0}: without access control only loopback addresses are served")]
-    NotLoopback(SocketAddr),
+    #[error(transparent)]
+    Access(#[from] SetupError),
     #[error("cannot listen on {0}: {1}")]
     Listen(SocketAddr, io::Error),
     #[error("cannot open the data directory {0:?}: {1}")]
@@ -75,9 +83,6 @@ pub(super) enum ServeError {
 impl Serve {
     pub(super) fn run(self) -> Result<(), ServeError> {
         let config = self.into_config()?;
-        if !config.listen.ip().to_canonical().is_loopback() {
-            return Err(ServeError::NotLoopback(config.listen));
-        }
         start_logging(config.log);
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         runtime.enable_all().thread_stack_size(STACK_BYTES).build()?.block_on(serve(config))
@@ -91,6 +96,8 @@ impl Serve {
             listen: self.listen.unwrap_or(file.listen),
             data: self.data.unwrap_or(file.data),
             log: self.log.unwrap_or(file.log),
+            allow_anonymous: self.allow_anonymous.unwrap_or(file.allow_anonymous),
+            auth: self.secret.apply(file.auth),
             tls: TlsConfig {
                 cert: self.tls_cert.or(file.tls.cert),
                 key: self.tls_key.or(file.tls.key),
@@ -106,6 +113,10 @@ impl Serve {
 }
 
 async fn serve(config: Config) -> Result<(), ServeError> {
+    let authority = Authority::new(&config)?;
+    if config.allow_anonymous {
+        tracing::warn!("anyone who reaches the gateway may read and write every room");
+    }
     let mut stop_requests = signals::stop_requests()?;
     let reload_requests = signals::reload_requests()?;
     let now = SystemTime::now();
@@ -124,7 +135,7 @@ async fn serve(config: Config) -> Result<(), ServeError> {
     let (listen, data) = (tcp.local_addr()?, config.data.clone());
     // A full disk is no reason not to serve: commands can still be given the URL.
     let _ = store.announce(&super::target::local_url(listen, has_tls));
-    let gateway = Gateway::open(Config { listen, ..config }, store).await;
+    let gateway = Gateway::guarded(Config { listen, ..config }, authority, store).await;
     let gateway = gateway.map_err(|error| ServeError::Data(data, error.into()))?;
     // Nobody reading the addresses is no reason to stop serving them.
     let _ = io::stdout().write_all(banner(listen, has_tls).as_bytes());

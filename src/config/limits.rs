@@ -58,6 +58,8 @@ pub(crate) struct Limits {
     #[serde(deserialize_with = "values::duration")]
     pub(crate) handshake_time: Duration,
     #[serde(deserialize_with = "values::duration")]
+    pub(crate) auth_time: Duration,
+    #[serde(deserialize_with = "values::duration")]
     pub(crate) silence_time: Duration,
     #[serde(deserialize_with = "values::duration")]
     pub(crate) quic_silence_time: Duration,
@@ -88,6 +90,8 @@ impl Default for Limits {
             message_burst: None,
             room_memory: (4_u64 << 30).try_into().unwrap_or(1 << 30),
             handshake_time: front_ends.handshake_time,
+            // A Loro client shows its token only when its app first joins a room.
+            auth_time: Duration::from_secs(30),
             silence_time: Duration::from_secs(60),
             // When a process dies nothing closes its QUIC connections, and it stays in rosters.
             quic_silence_time: Duration::from_secs(15),

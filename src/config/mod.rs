@@ -1,5 +1,6 @@
 //! The operator's settings. `docs/configuration.md` describes every key.
 
+mod auth;
 mod bridge;
 mod file;
 mod limits;
@@ -15,6 +16,7 @@ use serde::Deserialize;
 use syncmux_bus::RoomName;
 use tracing::level_filters::LevelFilter;
 
+pub(crate) use auth::{AuthConfig, Secret};
 pub(crate) use bridge::{Bridge, Crdt, PresenceShape};
 pub(crate) use file::{ConfigError, decode_text};
 pub(crate) use limits::Limits;
@@ -40,6 +42,9 @@ pub(crate) struct Config {
     /// How long the gateway goes on serving once it is asked to stop.
     #[serde(deserialize_with = "values::pause")]
     pub(crate) drain_time: Duration,
+    /// Whether callers without a token may read and write every room, from anywhere.
+    pub(crate) allow_anonymous: bool,
+    pub(crate) auth: AuthConfig,
     pub(crate) tls: TlsConfig,
     pub(crate) store: StoreConfig,
     pub(crate) limits: Limits,
@@ -48,6 +53,11 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    /// Whether being on this machine is all that guards the rooms.
+    pub(crate) fn is_local_only(&self) -> bool {
+        !self.allow_anonymous && !self.auth.is_set()
+    }
+
     /// The first bridge rule that matches the room, if it is bridged.
     pub(crate) fn bridge(&self, room: &RoomName) -> Option<&Bridge> {
         self.bridges.iter().find(|bridge| bridge.rooms.matches(room.as_str()))
@@ -64,6 +74,8 @@ impl Default for Config {
             public_urls: Vec::new(),
             trusted_proxies: Proxies::default(),
             drain_time: Duration::ZERO,
+            allow_anonymous: false,
+            auth: AuthConfig::default(),
             tls: TlsConfig::default(),
             store: StoreConfig::default(),
             limits: Limits::default(),

@@ -58,6 +58,11 @@ impl Account {
         Credit { account: Arc::clone(self), bytes, is_broadcast: false }
     }
 
+    /// For a join whose rights are being asked about.
+    pub(super) fn charge_question(self: &Arc<Self>) -> Credit {
+        self.charge_bytes(QUESTION_BYTES)
+    }
+
     pub(super) fn charge_request(self: &Arc<Self>, request: &Request) -> Credit {
         self.charge_bytes(match request {
             Request::Read(wanted) => {

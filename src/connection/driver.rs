@@ -74,12 +74,14 @@ impl<L: Link> Driver<'_, L> {
         if paused && self.may_read() {
             task.waker().wake_by_ref();
         }
+        self.seats.poll(task);
         self.arm(task, timer);
         Ok(())
     }
 
     /// Ends the connection once all that has been read has its answer.
     fn wind_down(&mut self, task: &mut task::Context<'_>) -> Result<(), Ended> {
+        self.seats.poll(task);
         if !self.is_flushed && self.cx.commands.is_empty() {
             self.is_flushed = true;
             self.seats.flush();

@@ -3,6 +3,7 @@
 mod credit;
 mod driver;
 mod errand;
+mod inquiries;
 mod outbox;
 mod peer;
 mod registry;
@@ -21,6 +22,7 @@ use crate::{
 pub(crate) use credit::Credit;
 use driver::Driver;
 pub(crate) use errand::run_errand;
+pub(crate) use inquiries::{Inquiries, Interest};
 pub(crate) use outbox::{Delivery, Outbox, Slot, size_of_notice};
 pub(crate) use peer::{Caller, Peer, Transport};
 pub(crate) use registry::Registry;
@@ -61,6 +63,7 @@ async fn converse(
         },
     };
 
+    let pass = gateway.authority.pass(&caller, &gateway.config);
     let Caller { transport, address, .. } = caller;
     outbox.introduce(Peer { protocol: front_end.name(), transport, address });
     driver::set_clocks(cx);
@@ -73,7 +76,7 @@ async fn converse(
     if let Some(first) = first {
         session.handle_frame(first, cx);
     }
-    let seats = Seats::new(Arc::clone(gateway), front_end.name(), Arc::clone(&outbox));
+    let seats = Seats::new(Arc::clone(gateway), front_end.name(), Arc::clone(&outbox), pass);
     Driver { link, session, cx, seats, outbox, answers: 0, is_flushed: false }.run().await
 }
 

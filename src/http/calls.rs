@@ -1,6 +1,6 @@
 //! The HTTP routes that belong to a front-end.
 
-use std::time::Instant;
+use std::{sync::Arc, time::Instant};
 
 use axum::{
     body::Body,
@@ -13,7 +13,7 @@ use hyper::body::{Body as _, Incoming};
 use syncmux_bus::{Call, Context, FrontEnd};
 use tokio::time::timeout;
 
-use crate::{catalog, front_ends, gateway::Gateway, presence::Now};
+use crate::{auth, catalog, connection::Caller, front_ends, gateway::Gateway, presence::Now};
 
 /// A front-end's route, and the most bytes of body that it takes.
 pub(super) struct Claim(&'static dyn FrontEnd, usize);
@@ -55,7 +55,13 @@ impl Claim {
         gateway: &Gateway,
         request: Request<Incoming>,
     ) -> Result<Response, (StatusCode, String)> {
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
+        let caller = head.extensions.get::<Arc<Caller>>().expect("every request is given one");
+        let caller = auth::split_credentials(caller, &mut head.headers, &gateway.config);
+        let pass = gateway.authority.pass(&caller, &gateway.config);
+        if let Err(why) = pass.screen().await {
+            return Ok(auth::unauthorized(&why));
+        }
         let request = Request::from_parts(head, self.read(gateway, body).await?);
         let mut cx = Context::new(Instant::now());
         cx.unix_millis = Now::read().unix_millis;
@@ -66,7 +72,7 @@ impl Claim {
                 Call::Answer(response) => response,
                 Call::Ask(agent, request, respond) => {
                     let _holds_off_stop = gateway.tasks.token();
-                    respond(catalog::serve(gateway, agent, request).await)
+                    respond(catalog::serve(gateway, &pass, agent, request).await)
                 }
                 _ => unreachable!("the gateway is built with the bus that it serves"),
             };

@@ -9,11 +9,14 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use syncmux_bus::{Action, Agent, Cause, Event, Join, Notice, ReceiptId, Refusal, Seat};
+use syncmux_bus::{
+    Action, Agent, Cause, Event, Join, Notice, Permission, ReceiptId, Refusal, Seat,
+};
 use tokio::sync::Notify;
 
 use super::Errand;
 use crate::{
+    auth::Grant,
     connection::{Credit, Delivery, Outbox},
     document::MemberId,
 };
@@ -55,6 +58,8 @@ pub(crate) struct Address {
     pub(super) member: MemberId,
     seat: Seat,
     outbox: Arc<Outbox>,
+    /// `None` if it needed no token.
+    grant: Option<Arc<Grant>>,
 }
 
 impl Mailbox {
@@ -115,7 +120,30 @@ impl Letter {
 impl Address {
     pub(crate) fn new(seat: Seat, outbox: Arc<Outbox>) -> Self {
         static NEXT_MEMBER: AtomicU64 = AtomicU64::new(0);
-        Self { member: MemberId(NEXT_MEMBER.fetch_add(1, Ordering::Relaxed)), seat, outbox }
+        let member = MemberId(NEXT_MEMBER.fetch_add(1, Ordering::Relaxed));
+        Self { member, seat, outbox, grant: None }
+    }
+
+    pub(crate) fn with_grant(self, grant: Option<Arc<Grant>>) -> Self {
+        Self { grant, ..self }
+    }
+
+    /// Who its token is for.
+    pub(crate) fn subject(&self) -> Option<&str> {
+        self.grant.as_ref()?.subject.as_deref()
+    }
+
+    /// Equal for the seats of one subject, and for all that needed no token.
+    pub(super) fn holder(&self) -> Option<blake3::Hash> {
+        self.grant.as_ref().map(|grant| grant.holder)
+    }
+
+    /// The lesser of `permission` and its token's.
+    pub(super) fn limit(&self, permission: Permission) -> Permission {
+        match (permission, &self.grant) {
+            (Permission::Write, Some(grant)) => grant.permission,
+            _ => permission,
+        }
     }
 
     pub(crate) fn reply(&self, notice: Notice) {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use syncmux_bus::{DocumentKind, Join, Notice, Permission, PresenceKind, Refusal};
+use syncmux_bus::{Cause, DocumentKind, Join, Notice, Permission, PresenceKind, Refusal};
 
 use super::Address;
 use crate::document::MemberId;
@@ -55,6 +55,20 @@ impl Members {
 
     pub(super) fn following(&self, kind: DocumentKind) -> impl Iterator<Item = &Member> {
         self.iter().filter(move |member| member.join.document == Some(kind))
+    }
+
+    /// A newcomer to a roster replaces the member with its id, which must be the same subject.
+    pub(super) fn check_identity(&self, newcomer: &Member) -> Result<(), Refusal> {
+        let is_on_roster = |member: &Member| member.join.presence == Some(PresenceKind::Json);
+        let is_wronged = |member: &Member| {
+            member.address.holder() != newcomer.address.holder()
+                && is_on_roster(member)
+                && member.join.identity == newcomer.join.identity
+        };
+        match is_on_roster(newcomer) && self.iter().any(is_wronged) {
+            true => Err(Refusal::new(Cause::Forbidden, "another subject is here under this id")),
+            false => Ok(()),
+        }
     }
 
     pub(super) fn insert(&mut self, member: Member) {

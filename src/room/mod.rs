@@ -173,7 +173,7 @@ impl Room {
     }
 
     async fn join(&mut self, from: &Address, join: Box<Join>) -> Result<(), Refusal> {
-        let permission = self.permission(join.agent)?;
+        let permission = from.limit(self.permission(join.agent)?);
         let member = Member::new(from.clone(), join, permission);
         let mut version = Bytes::new();
         if let Some(kind) = member.join.document {
@@ -181,6 +181,7 @@ impl Room {
             self.bridge(kind).await?;
             version = self.document(kind)?.replica()?.version();
         }
+        self.members.check_identity(&member)?;
         let superseded = self.presence.join(&member, &self.members, &self.router.config.limits)?;
         if let Some(older) = superseded.and_then(|id| self.members.remove(id)) {
             older.evict(&Refusal::new(Cause::Superseded, "a newer connection has taken this id"));

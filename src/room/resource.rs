@@ -14,7 +14,8 @@ use crate::{
 pub(super) const LORO: DocumentKind = DocumentKind::Loro;
 
 impl Room {
-    /// The one decision on what anyone may do here, whatever the protocol and the lane.
+    /// What a resource lets anyone do here, whatever the protocol and the lane. A token can only
+    /// take away from it.
     pub(super) fn permission(&self, agent: Option<Agent>) -> Result<Permission, Refusal> {
         match &self.resource {
             Some(record) => self.router.catalog.index().permission((&self.name, record), agent),
@@ -104,7 +105,7 @@ impl Room {
                     member.id(),
                     Refusal::new(Cause::Exists, "the room has become a resource"),
                 )),
-                Ok(permission) if permission == member.permission => None,
+                Ok(permission) if member.address.limit(permission) == member.permission => None,
                 Ok(_) => Some((
                     member.id(),
                     Refusal::new(Cause::Unavailable, "the rights have changed; rejoin"),

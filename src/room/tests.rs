@@ -26,7 +26,8 @@ struct Peer {
 impl Peer {
     fn asking(gateway: &Arc<Gateway>, name: &str, document: DocumentKind) -> Self {
         let outbox = Arc::new(Outbox::new(&gateway.config.limits));
-        let mut seats = Seats::new(Arc::clone(gateway), "test", Arc::clone(&outbox));
+        let pass = crate::auth::Pass::Open { is_admin: false };
+        let mut seats = Seats::new(Arc::clone(gateway), "test", Arc::clone(&outbox), pass);
         let mut join = Join::new(RoomName::new("room").unwrap());
         (join.identity, join.document) = (Some(name.into()), Some(document));
         join.events = Some(EventKind::Cbor);

@@ -6,7 +6,7 @@ mod tests;
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use syncmux_bus::{DocumentKind, Refusal};
+use syncmux_bus::{DocumentKind, Permission, Refusal};
 
 use super::{
     Room,
@@ -116,10 +116,11 @@ impl Room {
         self.rebuild_suspects().await;
     }
 
-    /// Gives a document that a client has asked for its first change, if nobody else can be about
+    /// Gives a document that a writer has asked for its first change, if nobody else can be about
     /// to: the rule declares roots, or the client came by an id that the gateway made up.
     pub(super) fn found_for(&mut self, asker: MemberId) -> bool {
-        let Some(join) = self.members.get(asker).map(|member| &member.join) else { return false };
+        let writer = self.members.get(asker).filter(|it| it.permission == Permission::Write);
+        let Some(join) = writer.map(|member| &member.join) else { return false };
         let (Some(kind), is_alias) = (join.document, join.room != self.name) else { return false };
         let has_roots = self.rule.as_ref().is_some_and(|rule| !rule.roots.0.is_empty());
         let may_found = (has_roots || is_alias) && self.router.store.health().is_ok();

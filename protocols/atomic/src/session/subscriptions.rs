@@ -194,6 +194,7 @@ impl Server {
     /// News from a room that is not a resource.
     pub(super) fn hear_room(&mut self, seat: Seat, notice: Notice, cx: &mut Context) {
         let Some((name, spelling)) = self.subscriptions.seated.get(&seat).cloned() else { return };
+        let was_seated = matches!(notice, Notice::Evicted(_));
         match notice {
             Notice::Update(update) => {
                 let encode =
@@ -204,7 +205,8 @@ impl Server {
                 self.subscriptions.unseat(&name);
                 match why.cause {
                     // It has become a resource, so the follow takes over.
-                    Cause::Exists | Cause::Forbidden | Cause::Gone => {}
+                    Cause::Exists | Cause::Gone => {}
+                    Cause::Forbidden if !was_seated => {}
                     // The protocol has no way to say that pushes have been missed.
                     _ if why.is_passing() => cx.close(Close::TRY_AGAIN, why.detail),
                     _ => self.report(
