@@ -71,7 +71,10 @@ test("a member has the lesser of its token's right and the resource's", async (t
     return client.received.find((message) => message.permission).permission;
   };
   await assert.rejects(permission(drive, { write: "*" }), /Join failed: 2/);
-  assert.equal(await permission(await owner.createDrive({ read: [PUBLIC] }), { write: "*" }), "read");
+  assert.equal(
+    await permission(await owner.createDrive({ read: [PUBLIC] }), { write: "*" }),
+    "read",
+  );
   const open = await owner.createDrive({ write: [PUBLIC] });
   assert.equal(await permission(open, { write: "*" }), "write");
   assert.equal(await permission(open, { read: "*" }), "read");

@@ -26,8 +26,13 @@ const KEYS = {
 };
 
 const pem = (key) => key.export({ format: "pem", type: key.type === "public" ? "spki" : "pkcs8" });
-const jwk = (alg, more) => ({ ...KEYS[alg].publicKey.export({ format: "jwk" }), kid: alg, ...more });
-const signedBy = (alg, more) => tokenFor(ALL, { alg, key: KEYS[alg].privateKey, kid: alg, ...more });
+const jwk = (alg, more) => ({
+  ...KEYS[alg].publicKey.export({ format: "jwk" }),
+  kid: alg,
+  ...more,
+});
+const signedBy = (alg, more) =>
+  tokenFor(ALL, { alg, key: KEYS[alg].privateKey, kid: alg, ...more });
 
 function file(t, content) {
   const path = join(tempDir(t), "file");
@@ -93,7 +98,9 @@ test("each kind of public key verifies, from PEM or a JWKS, under its own algori
   const algorithms = Object.keys(KEYS);
   const pems = algorithms.map((alg) => pem(KEYS[alg].publicKey));
   const shared = { kty: "oct", k: Buffer.from(SECRET).toString("base64url") };
-  const set = JSON.stringify({ keys: [{ kty: "new" }, shared, ...algorithms.map((it) => jwk(it))] });
+  const set = JSON.stringify({
+    keys: [{ kty: "new" }, shared, ...algorithms.map((it) => jwk(it))],
+  });
   for (const source of [
     `public_keys = ["${file(t, pems.join(""))}"]`,
     `jwks = "${file(t, set)}"`,
@@ -207,7 +214,9 @@ test("with credentials, loopback needs a token too, and only an admin's opens al
   await ENTER.loro(t, gateway.url, "room", tokenFor(ALL));
   const tokens = [undefined, "junk", { read: "x" }, { read: "room" }, ALL, { admin: true }];
   const statuses = (path) =>
-    Promise.all(tokens.map((it) => status(gateway, path, it instanceof Object ? tokenFor(it) : it)));
+    Promise.all(
+      tokens.map((it) => status(gateway, path, it instanceof Object ? tokenFor(it) : it)),
+    );
   assert.deepEqual(await statuses("/api/rooms/room"), [401, 401, 403, 200, 200, 200]);
   for (const path of ["/api/rooms", "/api/stats", "/api/backup", "/metrics"]) {
     assert.deepEqual(await statuses(path), [401, 401, 403, 403, 403, 200], path);

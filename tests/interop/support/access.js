@@ -47,7 +47,8 @@ export function guardedGateway(t, { config = "", env, flags } = {}) {
  *   sub?: string }} [options]
  */
 export function tokenFor(rights, { seconds = 3600, key = SECRET, alg = "HS256", kid, sub } = {}) {
-  const encode = (/** @type {object} */ it) => Buffer.from(JSON.stringify(it)).toString("base64url");
+  const encode = (/** @type {object} */ it) =>
+    Buffer.from(JSON.stringify(it)).toString("base64url");
   const claims = { sub, exp: Date.now() / 1000 + seconds, syncmux: rights };
   const signed = `${encode({ alg, kid })}.${encode(claims)}`;
   const hash = alg === "EdDSA" ? null : `sha${alg.slice(2)}`;
