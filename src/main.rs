@@ -1,5 +1,6 @@
 //! syncmux: one relay gateway for unlike sync clients. `docs/architecture.md` is the map.
 
+mod api;
 mod auth;
 mod bridge;
 mod catalog;

@@ -24,7 +24,7 @@ use syncmux_bus::{Change, RoomName, Schema};
 
 use crate::store::{Store, StoreError, Table};
 use blobs::Blobs;
-pub(crate) use clerk::{Clerk, serve};
+pub(crate) use clerk::{Clerk, purge, serve};
 use followers::Followers;
 pub(crate) use index::{Index, gone, no_right};
 use placement::Moves;

@@ -2,6 +2,7 @@
 
 mod diff;
 mod edit;
+mod patch;
 #[cfg(test)]
 pub(crate) mod random;
 #[cfg(test)]
@@ -14,6 +15,7 @@ use bytes::Bytes;
 
 pub(crate) use diff::{diff, diff_key};
 pub(crate) use edit::{Misfit, Op, Path, Step};
+pub(crate) use patch::{Patch, Terms};
 pub(crate) use text::{Marks, PLACEHOLDER, Text};
 
 pub(crate) type Map = BTreeMap<String, Value>;

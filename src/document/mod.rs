@@ -7,12 +7,25 @@ mod automerge;
 mod encrypted;
 mod key_value;
 mod loro;
+mod mirror;
 mod opaque;
 pub(crate) mod translatable;
 mod yjs;
 
 use bytes::Bytes;
 use syncmux_bus::{Counters, DocumentKind, Fields, Permission, Refusal};
+
+pub(crate) use mirror::Mirror;
+
+/// What the API calls each kind.
+pub(crate) const KIND_NAMES: [(DocumentKind, &str); 6] = [
+    (DocumentKind::Loro, "loro"),
+    (DocumentKind::Yjs, "yjs"),
+    (DocumentKind::Automerge, "automerge"),
+    (DocumentKind::Encrypted, "encrypted"),
+    (DocumentKind::Opaque, "opaque"),
+    (DocumentKind::KeyValue, "key-value"),
+];
 
 /// One document in memory.
 pub(crate) trait Replica: Send {

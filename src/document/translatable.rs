@@ -26,6 +26,11 @@ pub(crate) trait Translatable {
     /// The roots that have anything in them.
     fn roots(&mut self, expected: Expected<'_>) -> Vec<Root>;
 
+    /// Whether a root of this name has ever been written to, even if it is empty now.
+    fn has_root(&self, _name: &str) -> bool {
+        false
+    }
+
     /// The root that would hold a `kind` called `name`, if the name is allowed and nothing of
     /// another kind is in the way.
     fn root_for(&mut self, name: &str, kind: Kind) -> Option<Root>;

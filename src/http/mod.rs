@@ -3,6 +3,8 @@
 mod backup;
 mod calls;
 pub(crate) mod client;
+mod cors;
+mod failure;
 mod local;
 mod rooms;
 
@@ -25,6 +27,8 @@ use crate::{
     gateway::Gateway,
     transport::{self, Pass, WebSocket, accept_websocket, tls::Certificate},
 };
+
+pub(crate) use failure::Failure;
 
 /// Any page may read it: the hash is no secret, and a page needs it before it can connect.
 const CERTIFICATE_PATH: &str = "/api/cert";
@@ -51,10 +55,12 @@ impl Routes {
         let routes = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))
-            .route("/api/rooms/{name}", get(rooms::room))
             .route("/api/backup", get(backup::backup))
+            .merge(rooms::routes())
+            .route("/api/openapi.json", get(description))
             .route(CERTIFICATE_PATH, get(certificate_hash).with_state(certificate))
             .fallback(not_a_route)
+            .layer(axum::middleware::from_fn(cors::allow))
             .with_state(Arc::clone(&gateway));
         Self { gateway, routes: TowerToHyperService::new(routes) }
     }
@@ -156,7 +162,15 @@ async fn certificate_hash(State(certificate): State<Arc<Certificate>>) -> impl I
     (headers, Json(serde_json::json!({ "sha256": certificate.sha256() })))
 }
 
+async fn description() -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json"))
+}
+
 async fn not_a_route(uri: axum::http::Uri) -> Response {
+    if uri.path().starts_with("/api/") {
+        let cause = "there is no such route; a room's name is one percent-encoded segment";
+        return Failure::new(StatusCode::NOT_FOUND, cause).into_response();
+    }
     if front_ends::resolve(uri.path()).is_none() {
         return (StatusCode::NOT_FOUND, served_paths()).into_response();
     }

@@ -59,6 +59,19 @@ impl Store for Disk {
         ready(Ok(Loaded { snapshot: Vec::new(), tail, log: Box::new(self.clone()) })).boxed()
     }
 
+    fn rooms(
+        &self,
+        _: &str,
+        _: &str,
+        _: usize,
+    ) -> BoxFuture<'static, Result<Vec<RoomName>, StoreError>> {
+        ready(Ok(Vec::new())).boxed()
+    }
+
+    fn delete(&self, _: &RoomName, _: Vec<Put>) -> BoxFuture<'static, Result<bool, StoreError>> {
+        ready(Ok(!std::mem::take(&mut self.0.lock().stored).is_empty())).boxed()
+    }
+
     fn scan(&self, _: Table) -> BoxFuture<'static, Result<Vec<(Bytes, Bytes)>, StoreError>> {
         ready(Ok(Vec::new())).boxed()
     }

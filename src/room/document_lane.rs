@@ -22,6 +22,8 @@ pub(super) struct Write {
     pub(super) kind: DocumentKind,
     pub(super) permission: Permission,
     pub(super) agent: Option<Agent>,
+    /// It passes a resource's rights.
+    pub(super) is_admin: bool,
     /// Its name, for the followers of a resource.
     pub(super) label: Option<Arc<str>>,
     pub(super) content: Content,
@@ -56,8 +58,10 @@ pub(super) struct Outcome {
 
 impl Room {
     /// Takes writes to one document. One import serves them all, because some libraries charge for
-    /// each call. If it fails, halving the batch finds the write that is to blame.
-    pub(super) async fn write(&mut self, writes: Vec<Write>) {
+    /// each call. If it fails, halving the batch finds the write that is to blame. Returns whether
+    /// all were taken.
+    pub(super) async fn write(&mut self, writes: Vec<Write>) -> bool {
+        let mut untaken = writes.len();
         let mut batches = VecDeque::from([writes]);
         while let Some(mut batch) = batches.pop_front() {
             batch.retain(|write| self.is_still_allowed(write));
@@ -66,6 +70,7 @@ impl Room {
                 self.prepare(kind, payload_bytes(&batch)).await.map_err(ImportError::from);
             let (refusal, is_tainted) = match prepared.and_then(|()| self.import(kind, &batch)) {
                 Ok(outcome) => {
+                    untaken -= batch.len();
                     self.publish_outcome(batch, outcome);
                     continue;
                 }
@@ -83,6 +88,7 @@ impl Room {
                 self.rebuild(kind).await;
             }
         }
+        untaken == 0
     }
 
     /// Tells a member what a replica at `version` lacks.
@@ -123,7 +129,7 @@ impl Room {
 
     /// An earlier write of the same run may have changed the rights.
     fn is_still_allowed(&self, write: &Write) -> bool {
-        if self.resource.is_none() || write.permission != Permission::Write {
+        if self.resource.is_none() || write.is_admin || write.permission != Permission::Write {
             return true;
         }
         let allowed = self.require_write(write.agent);

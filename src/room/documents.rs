@@ -20,7 +20,7 @@ use crate::{
     bridge::{Link, Side},
     config::Crdt,
     connection::Credit,
-    document::{self, Limits, Replica},
+    document::{self, Limits, Mirror, Replica},
     store::{Entry, Loaded, Part},
 };
 
@@ -39,6 +39,8 @@ const LEAST_EXPANSION: usize = 2;
 pub(super) struct Documents {
     pub(super) journal: Journal,
     pub(super) translation: Translation,
+    /// Whether anything has been appended since the followers were last told.
+    pub(super) is_edited: bool,
     /// All that is stored about translation.
     link: Link,
     documents: Vec<Document>,
@@ -58,6 +60,9 @@ pub(super) struct Document {
     stored_bytes: usize,
     /// The library or the translator has failed on it, so it must be rebuilt before it is used.
     pub(super) is_suspect: bool,
+    /// Made when the API first reads or patches it as JSON.
+    pub(super) mirror: Option<Mirror>,
+    pub(super) is_ahead_of_mirror: bool,
 }
 
 impl Documents {
@@ -66,6 +71,7 @@ impl Documents {
         let mut documents = Self {
             journal: Journal::new(log, mailbox),
             translation: Translation::Off,
+            is_edited: false,
             link: Link::default(),
             documents: Vec::new(),
             limits,
@@ -98,8 +104,15 @@ impl Documents {
             tracing::error!(?kind, cause = ?why.detail, "a stored document does not open");
             Refusal::new(Cause::Damaged, format_args!("the stored document does not open: {why}"))
         });
-        let document =
-            Document { kind, replica, pace: Pace::default(), stored_bytes, is_suspect: false };
+        let document = Document {
+            kind,
+            replica,
+            pace: Pace::default(),
+            stored_bytes,
+            is_suspect: false,
+            mirror: None,
+            is_ahead_of_mirror: false,
+        };
         match self.position(kind) {
             Some(index) => discard(mem::replace(&mut self.documents[index], document)),
             None => self.documents.push(document),
@@ -108,11 +121,15 @@ impl Documents {
 
     /// The document of this kind. It starts empty if nothing is stored for it.
     pub(super) fn get(&mut self, kind: DocumentKind) -> &mut Document {
+        self.get_with_link(kind).0
+    }
+
+    pub(super) fn get_with_link(&mut self, kind: DocumentKind) -> (&mut Document, &Link) {
         let index = self.position(kind).unwrap_or_else(|| {
             self.reopen(kind, &[], &[]);
             self.documents.len() - 1
         });
-        &mut self.documents[index]
+        (&mut self.documents[index], &self.link)
     }
 
     pub(super) fn append(
@@ -123,7 +140,11 @@ impl Documents {
     ) {
         for entry in entries {
             match entry.part {
-                Part::Document(kind) => self.get(kind).stored_bytes += entry.data.len(),
+                Part::Document(kind) => {
+                    let document = self.get(kind);
+                    document.stored_bytes += entry.data.len();
+                    (document.is_ahead_of_mirror, self.is_edited) = (true, true);
+                }
                 Part::Link => self.link.follow(Link::decode(&entry.data)),
             }
         }

@@ -11,7 +11,9 @@ use syncmux_bus::{
 use super::{
     Address, Room,
     document_lane::{Content, Write},
+    documents::Documents,
     resource::{self, LORO},
+    tasks::{Actor, Task},
     work,
 };
 use crate::{
@@ -21,7 +23,7 @@ use crate::{
 };
 
 /// An errand has an outbox of its own, so one id serves them all.
-const RECEIPT: ReceiptId = ReceiptId(0);
+pub(super) const RECEIPT: ReceiptId = ReceiptId(0);
 
 pub(crate) enum Errand {
     /// Answered with `Synced`, holding one snapshot or update.
@@ -32,8 +34,7 @@ pub(crate) enum Errand {
     Destroy(Bytes),
     /// Frees the space of a resource that has been destroyed.
     Purge,
-    /// Answered with `Synced`, holding JSON.
-    Status,
+    Task(Actor, Task),
 }
 
 impl Room {
@@ -52,9 +53,7 @@ impl Room {
             }
             Errand::Submit(submission) => self.submit(&from, agent, submission, credit).await,
             Errand::Destroy(evidence) => self.destroy(&from, agent, evidence).await,
-            Errand::Status => self.status(agent).await.map(|json| {
-                from.reply(Notice::Synced(Synced::new(Bytes::new(), vec![json.into()])))
-            }),
+            Errand::Task(actor, task) => self.run_task(&from, actor, task, credit).await,
             Errand::Purge => self.purge().await.map(|()| from.reply(Notice::Receipt(RECEIPT))),
         };
         if let Err(refusal) = done {
@@ -114,6 +113,7 @@ impl Room {
             kind: LORO,
             permission: Permission::Write,
             agent,
+            is_admin: false,
             label,
             content,
             credit,
@@ -192,22 +192,26 @@ impl Room {
         self.load().await?;
         self.router.store.health()?;
 
+        let journal = &mut self.entomb(&record, &evidence).journal;
+        journal.once_stored(from, Notice::Receipt(RECEIPT), Delivery::Reply);
+        Ok(())
+    }
+
+    /// Writes the resource's tombstone. The room is loaded.
+    pub(super) fn entomb(&mut self, record: &Record, evidence: &[u8]) -> &mut Documents {
         let tombstone =
-            Record { destroyed: Some(Bytes::copy_from_slice(&evidence)), ..Record::clone(&record) };
+            Record { destroyed: Some(Bytes::copy_from_slice(evidence)), ..record.clone() };
         let filing = self.file(tombstone, Change::new(self.name.clone(), Vec::new(), None));
         let documents = self.documents.as_mut().expect("it was loaded just now");
         documents.append(&[], Some(filing), Vec::new());
-        documents.journal.once_stored(from, Notice::Receipt(RECEIPT), Delivery::Reply);
-        Ok(())
+        documents
     }
 
     async fn purge(&mut self) -> Result<(), Refusal> {
         if !self.router.catalog.index().is_gone(&self.name) {
             return Err(Refusal::invalid("the resource has not been destroyed"));
         }
-        self.forget_documents(&catalog::gone()).await;
-        let mut log = self.router.store.load(&self.name).await?.log;
-        Ok(log.compact(&[]).await?)
+        self.erase(&catalog::gone()).await.map(drop)
     }
 }
 

@@ -73,8 +73,8 @@ impl EventLane {
         check_size(&broadcast, limits).map(|()| broadcast)
     }
 
-    /// Sends an event to the other members with its encoding and, if the room is bridged and it
-    /// `may_cross`, to those with another.
+    /// Sends an event to the other members with its encoding and, if it `may_cross`, to followers
+    /// and in a bridged room to all.
     pub(super) fn deliver(
         &self,
         from: &Member,
@@ -82,18 +82,39 @@ impl EventLane {
         members: &Members,
         may_cross: bool,
     ) {
-        let Some(own_kind) = from.join.events else { return };
+        let Some(kind) = from.join.events else { return };
+        let others = members.iter().filter(|member| member.id() != from.id());
+        let hears = |member: &&Member| {
+            let crosses = may_cross && (self.is_bridged || member.following.is_some());
+            crosses || member.join.events == Some(kind)
+        };
+        Self::send(broadcast, kind, others.filter(hears));
+    }
+
+    /// Sends JSON from outside the room to the members of every encoding, bridged or not.
+    pub(super) fn announce(
+        &mut self,
+        sender: Arc<str>,
+        data: Bytes,
+        members: &Members,
+        limits: &Limits,
+    ) -> Result<(), Refusal> {
+        let broadcast = self.stream.next(sender, data);
+        check_size(&broadcast, limits)?;
+        Self::send(broadcast, EventKind::Json, members.iter());
+        Ok(())
+    }
+
+    fn send<'a>(broadcast: Broadcast, own_kind: EventKind, to: impl Iterator<Item = &'a Member>) {
         let broadcast = Shared::new(broadcast);
         let mut encodings = vec![(own_kind, Some(broadcast.clone()))];
-        for member in members.iter().filter(|member| member.id() != from.id()) {
+        for member in to {
             let Some(kind) = member.join.events else { continue };
             let index =
                 encodings.iter().position(|(known, _)| *known == kind).unwrap_or_else(|| {
                     let recode = || bridge::recode_event(&broadcast, own_kind, kind);
-                    let crossing = (self.is_bridged && may_cross)
-                        .then(|| work::sized(broadcast.data.len(), recode));
-                    encodings
-                        .push((kind, crossing.and_then(Result::ok).flatten().map(Shared::new)));
+                    let recoded = work::sized(broadcast.data.len(), recode);
+                    encodings.push((kind, recoded.ok().flatten().map(Shared::new)));
                     encodings.len() - 1
                 });
             if let Some(broadcast) = &encodings[index].1 {

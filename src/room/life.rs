@@ -64,6 +64,7 @@ impl Room {
             }
             self.tend_journal().await;
             self.weigh();
+            self.spread_changes();
             // A busy room would otherwise never let this thread's sockets be polled.
             tokio::task::consume_budget().await;
 
@@ -98,6 +99,6 @@ impl Room {
     }
 }
 
-fn lanes(rule: Option<&Bridge>, router: &Router) -> (PresenceLane, EventLane) {
+pub(super) fn lanes(rule: Option<&Bridge>, router: &Router) -> (PresenceLane, EventLane) {
     (PresenceLane::new(rule, router.started), EventLane::new(rule.is_some()))
 }

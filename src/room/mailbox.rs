@@ -4,7 +4,7 @@ use std::{
     mem,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering},
     },
 };
 
@@ -27,6 +27,7 @@ pub(crate) struct Mailbox {
     queue: Mutex<Queue>,
     wake: Notify,
     is_dismissed: AtomicBool,
+    member_count: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -86,6 +87,14 @@ impl Mailbox {
     pub(crate) fn dismiss(&self) {
         self.is_dismissed.store(true, Ordering::Relaxed);
         self.wake();
+    }
+
+    pub(crate) fn member_count(&self) -> usize {
+        self.member_count.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn count_members(&self, count: usize) {
+        self.member_count.store(count, Ordering::Relaxed);
     }
 
     pub(super) fn take_dismissal(&self) -> bool {
@@ -155,6 +164,10 @@ impl Address {
         if receipt.is_some() {
             self.reject(receipt, Refusal::new(Cause::Forbidden, "not a member of the room"));
         }
+    }
+
+    pub(super) fn connection(&self) -> Option<&crate::connection::Peer> {
+        self.outbox.peer()
     }
 
     /// An answer for a connection that has ended is not worth working out.

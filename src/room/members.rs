@@ -1,10 +1,14 @@
 //! Who is in a room.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem,
+    sync::Arc,
+};
 
 use syncmux_bus::{Cause, DocumentKind, Join, Notice, Permission, PresenceKind, Refusal};
 
-use super::Address;
+use super::{Address, followers::Following};
 use crate::document::MemberId;
 
 pub(super) struct Member {
@@ -15,15 +19,21 @@ pub(super) struct Member {
     pub(super) reconciles: bool,
     /// The presence keys that it hears, in order; `None` for all.
     pub(super) watches: Option<Arc<[Arc<str>]>>,
+    /// Set if it follows the room through the API.
+    pub(super) following: Option<Following>,
 }
 
 #[derive(Default)]
-pub(super) struct Members(BTreeMap<MemberId, Box<Member>>);
+pub(super) struct Members {
+    all: BTreeMap<MemberId, Box<Member>>,
+    followers: BTreeSet<MemberId>,
+    have_moved: bool,
+}
 
 impl Member {
     pub(super) fn new(address: Address, join: Box<Join>, permission: Permission) -> Self {
         let watches = (join.presence == Some(PresenceKind::Heads)).then(Arc::default);
-        Self { address, join, permission, reconciles: false, watches }
+        Self { address, join, permission, reconciles: false, watches, following: None }
     }
 
     pub(super) fn id(&self) -> MemberId {
@@ -37,20 +47,24 @@ impl Member {
 
 impl Members {
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.all.is_empty()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.all.len()
     }
 
     pub(super) fn get(&self, id: MemberId) -> Option<&Member> {
-        self.0.get(&id).map(Box::as_ref)
+        self.all.get(&id).map(Box::as_ref)
     }
 
     pub(super) fn get_mut(&mut self, id: MemberId) -> Option<&mut Member> {
-        self.0.get_mut(&id).map(Box::as_mut)
+        self.all.get_mut(&id).map(Box::as_mut)
     }
 
     /// In the order in which they asked to join.
     pub(super) fn iter(&self) -> impl Iterator<Item = &Member> {
-        self.0.values().map(Box::as_ref)
+        self.all.values().map(Box::as_ref)
     }
 
     pub(super) fn following(&self, kind: DocumentKind) -> impl Iterator<Item = &Member> {
@@ -71,11 +85,24 @@ impl Members {
         }
     }
 
+    pub(super) fn followers(&self) -> impl Iterator<Item = (&Address, Following)> {
+        let members = self.followers.iter().filter_map(|&id| self.get(id));
+        members.filter_map(|member| Some((&member.address, member.following?)))
+    }
+
     pub(super) fn insert(&mut self, member: Member) {
-        self.0.insert(member.id(), Box::new(member));
+        self.have_moved = true;
+        self.followers.extend(member.following.map(|_| member.id()));
+        self.all.insert(member.id(), Box::new(member));
     }
 
     pub(super) fn remove(&mut self, id: MemberId) -> Option<Box<Member>> {
-        self.0.remove(&id)
+        self.followers.remove(&id);
+        self.all.remove(&id).inspect(|_| self.have_moved = true)
+    }
+
+    /// Whether anyone has come or gone since the last call.
+    pub(super) fn take_moves(&mut self) -> bool {
+        mem::take(&mut self.have_moved)
     }
 }

@@ -1,11 +1,13 @@
 //! A room: one task that owns its members and its three lanes, and drains its queue in batches.
 
+mod contents;
 #[cfg(test)]
 mod disk;
 mod document_lane;
 mod documents;
 mod errands;
 mod event_lane;
+mod followers;
 mod journal;
 mod life;
 mod mailbox;
@@ -14,6 +16,7 @@ mod presence_lane;
 mod resource;
 mod status;
 mod storage;
+mod tasks;
 #[cfg(test)]
 mod tests;
 mod translation;
@@ -39,6 +42,8 @@ pub(crate) use life::run;
 pub(crate) use mailbox::{Address, Letter, Mailbox, Request};
 use members::{Member, Members};
 use presence_lane::PresenceLane;
+pub(crate) use status::{MemberStatus, Status};
+pub(crate) use tasks::{Actor, Task};
 
 struct Room {
     name: RoomName,
@@ -125,7 +130,16 @@ impl Room {
         if run.writes.last().is_some_and(|last| last.kind != kind) {
             self.finish(run).await;
         }
-        run.writes.push(Write { from, kind, permission, agent, label: None, content, credit });
+        run.writes.push(Write {
+            from,
+            kind,
+            permission,
+            agent,
+            is_admin: false,
+            label: None,
+            content,
+            credit,
+        });
     }
 
     async fn finish(&mut self, run: &mut Run) {
@@ -189,6 +203,7 @@ impl Room {
         from.reply(Notice::Joined(Joined::new(member.permission, version)));
         self.presence.show(&member);
         self.members.insert(member);
+        self.spread_changes();
         Ok(())
     }
 

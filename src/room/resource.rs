@@ -39,8 +39,8 @@ impl Room {
         }
     }
 
-    /// The record as the Loro document now has it, if the `authors` of the import may make it so.
-    pub(super) fn revise(&mut self, authors: &[Write]) -> Result<Option<Record>, Refusal> {
+    /// The record as the Loro document now has it, if the authors of these `writes` may make it so.
+    pub(super) fn revise(&mut self, writes: &[Write]) -> Result<Option<Record>, Refusal> {
         let (Some(old), Some(schema)) = (self.resource.clone(), self.router.catalog.schema.clone())
         else {
             return Ok(None);
@@ -59,7 +59,7 @@ impl Room {
         let description = schema.describe(&fields);
         // What the translator does of its own accord has only the public's rights.
         let authors =
-            || authors.iter().map(|write| write.agent).chain(authors.is_empty().then_some(None));
+            || writes.iter().map(|write| write.agent).chain(writes.is_empty().then_some(None));
         let author = authors().reduce(|one, other| one.filter(|_| one == other)).flatten();
         let is_overruled = description.parent.is_some()
             && description.write != old.description.write
@@ -77,7 +77,9 @@ impl Room {
             destroyed: old.destroyed.clone(),
         };
         if has_moved {
-            self.router.catalog.place_again(&self.name, &record, authors())?;
+            let are_admins = !writes.is_empty() && writes.iter().all(|write| write.is_admin);
+            let movers = authors().filter(|_| !are_admins);
+            self.router.catalog.place_again(&self.name, &record, movers)?;
         }
         Ok(Some(record))
     }
@@ -105,6 +107,9 @@ impl Room {
                     member.id(),
                     Refusal::new(Cause::Exists, "the room has become a resource"),
                 )),
+                _ if member.following.is_some_and(|it| self.permission_of(it.actor).is_ok()) => {
+                    None
+                }
                 Ok(permission) if member.address.limit(permission) == member.permission => None,
                 Ok(_) => Some((
                     member.id(),

@@ -14,8 +14,17 @@ use super::{
 const COMPACT_ON_UNLOAD: usize = 100;
 
 impl Room {
-    /// Reads the room from the store, unless that has been done.
+    /// Gets the room ready for clients. One that is bridged gets its aliases.
     pub(super) async fn load(&mut self) -> Result<(), Refusal> {
+        self.read_store().await?;
+        if self.rule.is_some() {
+            self.router.give_aliases(&self.name).await;
+        }
+        Ok(())
+    }
+
+    /// Reads the room from the store, unless that has been done, and writes nothing.
+    pub(super) async fn read_store(&mut self) -> Result<(), Refusal> {
         if self.documents.is_none() {
             // Before the store is read, so that a refusal costs little.
             self.memory.claim(documents::ROOM_BYTES).await?;
@@ -23,9 +32,6 @@ impl Room {
                 tracing::error!(room = ?self.name, %error, "cannot load a room");
             })?;
             self.memory.claim(documents::forecast(&loaded)).await?;
-            if self.rule.is_some() {
-                self.router.give_aliases(&self.name).await;
-            }
             let (limits, mailbox) =
                 (self.router.config.limits.for_replicas(), Arc::clone(&self.mailbox));
             tracing::debug!(room = ?self.name, "room loaded");

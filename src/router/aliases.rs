@@ -41,17 +41,35 @@ impl Aliases {
         room: &RoomName,
         store: &dyn Store,
     ) -> Result<Vec<RoomName>, StoreError> {
-        let all = front_ends::all().filter_map(|end| Some((end.name(), end.alias(room)?)));
-        let new: Vec<_> = all.filter(|alias| !self.0.contains_key(alias)).collect();
+        let new: Vec<_> = aliases_of(room).filter(|alias| !self.0.contains_key(alias)).collect();
         if !new.is_empty() {
-            let put = |(protocol, alias): &(&str, RoomName)| Put {
-                table: Table::Aliases,
-                key: format!("{protocol} {}", alias.as_str()).into(),
-                value: Some(room.as_str().to_owned().into()),
-            };
-            store.put(new.iter().map(put).collect()).await?;
+            store.put(new.iter().map(|alias| put(alias, Some(room))).collect()).await?;
         }
         new.iter().for_each(|alias| _ = self.0.insert(alias.clone(), room.clone()));
         Ok(new.into_iter().map(|(_, alias)| alias).collect())
+    }
+
+    /// Deletes a room from the store, and its aliases with it. Returns whether there was either.
+    pub(crate) async fn delete_with_room(
+        &self,
+        room: &RoomName,
+        store: &dyn Store,
+    ) -> Result<bool, StoreError> {
+        let known: Vec<_> = aliases_of(room).filter(|alias| self.0.contains_key(alias)).collect();
+        let was_stored = store.delete(room, known.iter().map(|it| put(it, None)).collect()).await?;
+        known.iter().for_each(|alias| _ = self.0.remove(alias));
+        Ok(was_stored || !known.is_empty())
+    }
+}
+
+fn aliases_of(room: &RoomName) -> impl Iterator<Item = (&'static str, RoomName)> {
+    front_ends::all().filter_map(|end| Some((end.name(), end.alias(room)?)))
+}
+
+fn put((protocol, alias): &(&str, RoomName), room: Option<&RoomName>) -> Put {
+    Put {
+        table: Table::Aliases,
+        key: format!("{protocol} {}", alias.as_str()).into(),
+        value: room.map(|room| room.as_str().to_owned().into()),
     }
 }

@@ -91,6 +91,17 @@ impl Router {
         }
     }
 
+    /// The rooms that have members, in no order.
+    pub(crate) fn occupied(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<RoomName> {
+        let rooms = self.rooms.iter().filter(|room| room.member_count() > 0);
+        rooms.filter(|room| is_wanted(room.key().as_str())).map(|it| it.key().clone()).collect()
+    }
+
+    /// `None` if the room is not loaded.
+    pub(crate) fn member_count(&self, name: &RoomName) -> Option<usize> {
+        self.rooms.get(name).map(|mailbox| mailbox.member_count())
+    }
+
     /// Has a room look at the catalog again, if it is loaded.
     pub(crate) fn wake(&self, name: &RoomName) {
         self.rooms.get(name).inspect(|mailbox| mailbox.wake());

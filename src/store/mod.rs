@@ -20,6 +20,23 @@ pub(crate) trait Store: Send + Sync {
     /// Reads a room, and writes nothing. Appends to its earlier [`Log`] must have finished.
     fn load(&self, room: &RoomName) -> BoxFuture<'static, Result<Loaded, StoreError>>;
 
+    /// The first `limit` stored rooms whose names start with `prefix` and come after `after`, in
+    /// order.
+    fn rooms(
+        &self,
+        prefix: &str,
+        after: &str,
+        limit: usize,
+    ) -> BoxFuture<'static, Result<Vec<RoomName>, StoreError>>;
+
+    /// Removes a room's snapshot and log, and makes `puts` in the same atomic write. Returns whether
+    /// it had either. Appends to its [`Log`] must have finished, and there must be no more.
+    fn delete(
+        &self,
+        room: &RoomName,
+        puts: Vec<Put>,
+    ) -> BoxFuture<'static, Result<bool, StoreError>>;
+
     /// Every key of a table, with its value.
     fn scan(&self, table: Table) -> BoxFuture<'static, Result<Vec<(Bytes, Bytes)>, StoreError>>;
 

@@ -12,7 +12,7 @@ use super::{
     survey::Holding,
 };
 use crate::{
-    config::Crdt,
+    config::{Bridge, Crdt},
     content::{Map, Value},
     document::translatable::Kind,
 };
@@ -59,6 +59,12 @@ impl Link {
     /// For an update that is stored without being translated.
     pub(crate) fn broken(&self) -> Self {
         Self { repairs: self.repairs, ..Self::default() }
+    }
+
+    /// The kind that a root is known or declared to have.
+    pub(crate) fn expected(&self, name: &str, rule: Option<&Bridge>) -> Option<Kind> {
+        let known = || Some(self.homes.get(name)?.as_ref()?.kind);
+        rule?.roots.0.get(name).copied().or_else(known)
     }
 
     pub(crate) fn is_changed_by(&self, next: &Self) -> bool {

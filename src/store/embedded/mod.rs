@@ -70,6 +70,29 @@ impl Store for EmbeddedStore {
         })
     }
 
+    fn rooms(
+        &self,
+        prefix: &str,
+        after: &str,
+        limit: usize,
+    ) -> BoxFuture<'static, Result<Vec<RoomName>, StoreError>> {
+        let committer = Arc::clone(&self.committer);
+        let (prefix, after) = (prefix.to_owned(), after.to_owned());
+        off_thread(move || committer.read(|tables| tables.names(&prefix, &after, limit)))
+    }
+
+    fn delete(
+        &self,
+        room: &RoomName,
+        puts: Vec<Put>,
+    ) -> BoxFuture<'static, Result<bool, StoreError>> {
+        let (committer, room) = (Arc::clone(&self.committer), RoomKey::new(room));
+        off_thread(move || {
+            let was_stored = committer.read(|tables| tables.has(&room))?;
+            committer.write(|tables| tables.delete(&room, &puts)).map(|()| was_stored)
+        })
+    }
+
     fn scan(&self, table: Table) -> BoxFuture<'static, Result<Vec<(Bytes, Bytes)>, StoreError>> {
         let committer = Arc::clone(&self.committer);
         let pair = |found: fjall::Guard| {

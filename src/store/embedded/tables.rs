@@ -135,6 +135,52 @@ impl Tables {
         Ok(batch.commit()?)
     }
 
+    /// See [`Store::rooms`](crate::store::Store::rooms). It reads one key of each room.
+    pub(super) fn names(
+        &self,
+        prefix: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<RoomName>, StoreError> {
+        let is_wanted =
+            |name: &RoomName| name.as_str().starts_with(prefix) && name.as_str() > after;
+        let (mut names, mut from) = (Vec::new(), prefix.max(after).as_bytes().to_vec());
+        while names.len() < limit
+            && let Some(found) = self.rooms.range(from..).next()
+            && let key = found.key()?
+            && key.starts_with(prefix.as_bytes())
+        {
+            let name = RoomKey::name_in(&key).ok_or(StoreError::Damaged("a key has no name"))?;
+            from = RoomKey::new(&name).end();
+            names.extend(Some(name).filter(is_wanted));
+        }
+        // By their keys "ab" comes before "a". All that this can have hidden start the last name.
+        if let Some(last) = names.last().filter(|_| names.len() == limit).cloned() {
+            let starts = last.as_str().char_indices().map(|(end, _)| &last.as_str()[..end]);
+            for name in starts.filter_map(|start| RoomName::new(start).ok()).filter(is_wanted) {
+                if self.has(&RoomKey::new(&name))? {
+                    names.push(name);
+                }
+            }
+        }
+        names.sort_unstable();
+        names.truncate(limit);
+        Ok(names)
+    }
+
+    pub(super) fn has(&self, room: &RoomKey) -> Result<bool, StoreError> {
+        Ok(self.rooms.prefix(&room.0).next().map(fjall::Guard::key).transpose()?.is_some())
+    }
+
+    pub(super) fn delete(&self, room: &RoomKey, puts: &[Put]) -> Result<(), StoreError> {
+        let mut batch = self.batch();
+        for found in self.rooms.prefix(&room.0) {
+            batch.remove(&self.rooms, found.key()?);
+        }
+        puts.iter().for_each(|put| self.stage(&mut batch, put));
+        Ok(batch.commit()?)
+    }
+
     /// Adds the whole of a room that is not stored yet to `batch`.
     pub(super) fn stage_room(
         &self,
@@ -205,6 +251,15 @@ impl RoomKey {
 
     pub(super) fn chunk(&self, generation: u64, index: u64) -> Vec<u8> {
         [&*self.0, b"s", &generation.to_be_bytes(), &index.to_be_bytes()].concat()
+    }
+
+    /// Comes after all of the room's keys, and before the next room's.
+    fn end(&self) -> Vec<u8> {
+        [&*self.0, &[0xff]].concat()
+    }
+
+    fn name_in(key: &[u8]) -> Option<RoomName> {
+        RoomName::new(str::from_utf8(key.split(|&byte| byte == 0xff).next()?).ok()?).ok()
     }
 }
 

@@ -108,6 +108,13 @@ impl<'a, 'e> Writer<'a, 'e> {
         {
             return self.transaction.increment(id, prop, difference);
         }
+        // So does an `ImmutableString`.
+        if let (Value::Plain(_), Value::Text(text)) = (value, value.bare())
+            && let Some((Held::Scalar(held), _)) = self.transaction.get(id, prop.clone())?
+            && matches!(*held, ScalarValue::Str(_))
+        {
+            return self.transaction.put(id, prop, text.to_string());
+        }
         let Some(kind) = kind_of(value) else {
             return self.transaction.put(id, prop, scalar(value));
         };

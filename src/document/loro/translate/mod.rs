@@ -50,6 +50,10 @@ impl Translatable for Loro {
         self.translation.as_ref().expect(STARTED).roots.filled(&self.doc)
     }
 
+    fn has_root(&self, name: &str) -> bool {
+        self.translation.as_ref().expect(STARTED).roots.has(name)
+    }
+
     fn root_for(&mut self, name: &str, kind: Kind) -> Option<Root> {
         let root = Root { name: name.to_owned(), kind };
         self.translation.as_ref().expect(STARTED).roots.allows(&root).then_some(root)

@@ -28,6 +28,10 @@ impl Roots {
         self.0.insert(id.clone());
     }
 
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|id| id.name().as_str() == name)
+    }
+
     /// The container, if the document has it.
     pub(super) fn get(&self, doc: &LoroDoc, root: &Root) -> Option<Container> {
         doc.get_container(self.0.get(&id_of(root)?)?.clone())

@@ -83,6 +83,10 @@ impl Translatable for YjsReplica {
         self.started().roots.visible(&self.engine.doc.transact())
     }
 
+    fn has_root(&self, name: &str) -> bool {
+        read::branch(&self.engine.doc.transact(), name).is_some()
+    }
+
     fn root_for(&mut self, name: &str, kind: Kind) -> Option<Root> {
         let kind = match kind {
             Kind::Text | Kind::Map => kind,

@@ -1,0 +1,133 @@
+//! What operators and backends do to rooms, over HTTP or on a data directory. The caller has
+//! checked their credentials. A write returns once it is on disk.
+
+mod listing;
+
+use bytes::Bytes;
+use serde_json::value::RawValue;
+use syncmux_bus::{DocumentKind, Refusal, RoomName};
+use tokio::sync::oneshot;
+
+pub(crate) use crate::room::{Actor, MemberStatus, Status};
+use crate::{
+    catalog,
+    config::Crdt,
+    connection::run_errand,
+    content::Patch,
+    document::{KIND_NAMES, MemberId},
+    gateway::Gateway,
+    room::{Errand, Task},
+};
+pub(crate) use listing::{addresses, list};
+
+pub(crate) fn kind_named(name: &str) -> Option<DocumentKind> {
+    KIND_NAMES.into_iter().find_map(|(kind, known)| (known == name).then_some(kind))
+}
+
+pub(crate) async fn status(
+    gateway: &Gateway,
+    room: &RoomName,
+    actor: Actor,
+) -> Result<Status, Refusal> {
+    ask(gateway, room, actor, Task::Status).await
+}
+
+pub(crate) async fn members(
+    gateway: &Gateway,
+    room: &RoomName,
+    actor: Actor,
+) -> Result<Vec<MemberStatus>, Refusal> {
+    ask(gateway, room, actor, Task::Members).await
+}
+
+/// A document as JSON text. It need be named only if the room has several that differ.
+pub(crate) async fn json(
+    gateway: &Gateway,
+    room: &RoomName,
+    actor: Actor,
+    document: Option<Crdt>,
+) -> Result<Bytes, Refusal> {
+    ask(gateway, room, actor, |answer| Task::Json(document, answer)).await
+}
+
+/// A stored document as one file of its own format.
+pub(crate) async fn export(
+    gateway: &Gateway,
+    room: &RoomName,
+    actor: Actor,
+    kind: DocumentKind,
+) -> Result<Bytes, Refusal> {
+    ask(gateway, room, actor, |answer| Task::Export(kind, answer)).await
+}
+
+/// Merges a native update or saved file into a document.
+pub(crate) async fn import(
+    gateway: &Gateway,
+    room: &RoomName,
+    actor: Actor,
+    document: Crdt,
+    update: Bytes,
+) -> Result<(), Refusal> {
+    if update.is_empty() {
+        return Err(Refusal::invalid("the update is empty"));
+    }
+    run(gateway, room, actor, Task::Import(document, update)).await
+}
+
+/// Applies a JSON Patch: all of it, or nothing.
+pub(crate) async fn patch(
+    gateway: &Gateway,
+    room: &RoomName,
+    actor: Actor,
+    document: Option<Crdt>,
+    patch: &[u8],
+) -> Result<(), Refusal> {
+    let patch = tokio::task::block_in_place(|| Patch::parse(patch))?;
+    run(gateway, room, actor, Task::Patch(document, patch)).await
+}
+
+/// Sends one JSON value to the members that hear events.
+pub(crate) async fn publish(
+    gateway: &Gateway,
+    room: &RoomName,
+    actor: Actor,
+    sender: &str,
+    event: &[u8],
+) -> Result<(), Refusal> {
+    let event: &RawValue = serde_json::from_slice(event)
+        .map_err(|error| Refusal::invalid(format_args!("the event is not JSON: {error}")))?;
+    run(gateway, room, actor, Task::Publish(sender.into(), event.get().to_owned().into())).await
+}
+
+/// Sends one member away, or all.
+pub(crate) async fn kick(
+    gateway: &Gateway,
+    room: &RoomName,
+    member: Option<u64>,
+) -> Result<(), Refusal> {
+    run(gateway, room, Actor::Admin, Task::Kick(member.map(MemberId))).await
+}
+
+/// Sends the members away and removes all that is stored. A resource is destroyed, with all below.
+pub(crate) async fn delete(gateway: &Gateway, room: &RoomName) -> Result<(), Refusal> {
+    if ask(gateway, room, Actor::Admin, Task::Delete).await? {
+        catalog::purge(gateway, room.clone()).await;
+    }
+    Ok(())
+}
+
+async fn ask<T>(
+    gateway: &Gateway,
+    room: &RoomName,
+    actor: Actor,
+    task: impl FnOnce(oneshot::Sender<T>) -> Task,
+) -> Result<T, Refusal> {
+    let (answer, answered) = oneshot::channel();
+    run(gateway, room, actor, task(answer)).await?;
+    Ok(answered.await.expect("a room answers before it gives its receipt"))
+}
+
+async fn run(gateway: &Gateway, room: &RoomName, actor: Actor, task: Task) -> Result<(), Refusal> {
+    let _holds_off_stop = gateway.tasks.token();
+    run_errand(gateway, room.clone(), None, Errand::Task(actor, task)).await.map(drop)
+}

@@ -1,0 +1,142 @@
+//! What a room does for the API.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use syncmux_bus::{Cause, DocumentKind, Notice, Permission, Refusal};
+use tokio::sync::oneshot::Sender;
+
+use super::{
+    Address, Room,
+    errands::RECEIPT,
+    life,
+    status::{MemberStatus, Status},
+};
+use crate::{
+    catalog,
+    config::Crdt,
+    connection::{Credit, Delivery},
+    content::Patch,
+    document::MemberId,
+};
+
+/// Who asks, as far as a resource's rights are concerned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Actor {
+    /// Passes them all.
+    Admin,
+    Public,
+}
+
+/// Each gets a receipt, once all that it has read or written is on disk, or a refusal.
+pub(crate) enum Task {
+    Status(Sender<Status>),
+    Members(Sender<Vec<MemberStatus>>),
+    Json(Option<Crdt>, Sender<Bytes>),
+    Export(DocumentKind, Sender<Bytes>),
+    Import(Crdt, Bytes),
+    Patch(Option<Crdt>, Patch),
+    /// A sender's name, and JSON.
+    Publish(Arc<str>, Bytes),
+    /// Makes the asker a member.
+    Follow,
+    /// One member, or all.
+    Kick(Option<MemberId>),
+    /// Answered with whether the room was a resource, which has yet to be purged.
+    Delete(Sender<bool>),
+}
+
+impl Room {
+    pub(super) async fn run_task(
+        &mut self,
+        from: &Address,
+        actor: Actor,
+        task: Task,
+        credit: Credit,
+    ) -> Result<(), Refusal> {
+        let permission = self.permission_of(actor)?;
+        let only_reads = matches!(
+            task,
+            Task::Status(_) | Task::Members(_) | Task::Json(..) | Task::Export(..) | Task::Follow
+        );
+        if !only_reads && permission != Permission::Write {
+            return Err(catalog::no_right("write"));
+        }
+        match task {
+            Task::Status(answer) => _ = answer.send(self.status(actor).await?),
+            Task::Members(answer) => _ = answer.send(self.member_statuses(actor)),
+            Task::Json(named, answer) => _ = answer.send(self.json(named).await?),
+            Task::Export(kind, answer) => _ = answer.send(self.native(kind).await?),
+            // A write gives its own receipt.
+            Task::Import(crdt, update) => {
+                return self.write_as(from, actor, crdt, vec![update], credit).await.map(drop);
+            }
+            Task::Patch(named, patch) => {
+                return self.patch(from, actor, named, &patch, credit).await;
+            }
+            Task::Publish(sender, data) => {
+                self.events.announce(sender, data, &self.members, &self.router.config.limits)?;
+            }
+            Task::Follow => self.admit_follower(from, actor),
+            Task::Kick(id) => self.kick(id)?,
+            Task::Delete(answer) => _ = answer.send(self.delete().await?),
+        }
+        self.spread_changes();
+        match &mut self.documents {
+            Some(loaded) => {
+                loaded.journal.once_stored(from, Notice::Receipt(RECEIPT), Delivery::Reply)
+            }
+            None => from.reply(Notice::Receipt(RECEIPT)),
+        }
+        Ok(())
+    }
+
+    pub(super) fn permission_of(&self, actor: Actor) -> Result<Permission, Refusal> {
+        match self.permission(None) {
+            Err(why) if why.cause != Cause::Forbidden => Err(why),
+            _ if actor == Actor::Admin => Ok(Permission::Write),
+            public => public,
+        }
+    }
+
+    fn kick(&mut self, id: Option<MemberId>) -> Result<(), Refusal> {
+        if id.is_some_and(|id| self.members.get(id).is_none()) {
+            return Err(Refusal::new(Cause::NotFound, "the room has no such member"));
+        }
+        tracing::info!(room = ?self.name, member = ?id.map(|id| id.0), "kicking");
+        let why = Refusal::new(Cause::Forbidden, "an operator has removed this member");
+        self.evict_where(|member| id.is_none_or(|id| member.id() == id), &why);
+        Ok(())
+    }
+
+    /// Only a resource is loaded for it, so a room that is damaged can be deleted.
+    async fn delete(&mut self) -> Result<bool, Refusal> {
+        self.router.store.health()?;
+        let had_members = !self.members.is_empty();
+        let why = Refusal::new(Cause::Forbidden, "the room has been deleted");
+        if let Some(record) = self.resource.clone() {
+            self.read_store().await?;
+            self.evict_where(|_| true, &why);
+            self.entomb(&record, &[]);
+        } else {
+            self.evict_where(|_| true, &why);
+            (self.presence, self.events) = life::lanes(self.rule.as_ref(), &self.router);
+            if !self.erase(&why).await? && !had_members {
+                return Err(no_such_room());
+            }
+        }
+        tracing::info!(room = ?self.name, "deleting a room");
+        Ok(self.resource.is_some())
+    }
+
+    /// Takes the room out of the store, with its aliases. Returns whether anything was there.
+    pub(super) async fn erase(&mut self, why: &Refusal) -> Result<bool, Refusal> {
+        // Writes that are on their way were accepted, and get their receipts first.
+        self.forget_documents(why).await;
+        Ok(self.router.aliases.delete_with_room(&self.name, &*self.router.store).await?)
+    }
+}
+
+pub(super) fn no_such_room() -> Refusal {
+    Refusal::new(Cause::NotFound, "there is no such room")
+}
