@@ -10,7 +10,7 @@ use axum::{
 };
 use syncmux_bus::{Refusal, RoomName};
 
-use super::{Need, Pass};
+use super::{Grant, Need, Pass};
 use crate::{connection::Caller, gateway::Gateway};
 
 /// Extracting it answers a request that has no usable token.
@@ -22,7 +22,15 @@ pub(crate) struct Access {
 
 impl Access {
     pub(crate) async fn require(&self, room: &RoomName, need: Need) -> Result<(), Refusal> {
-        self.pass.grant(room, need).await.map(drop)
+        self.grant(room, need).await.map(drop)
+    }
+
+    pub(crate) async fn grant(
+        &self,
+        room: &RoomName,
+        need: Need,
+    ) -> Result<Option<Arc<Grant>>, Refusal> {
+        self.pass.grant(room, need).await
     }
 
     pub(crate) fn require_admin(&self) -> Result<(), Refusal> {

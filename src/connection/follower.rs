@@ -6,7 +6,8 @@ use syncmux_bus::{Broadcast, Cause, Close, Event, Notice, Refusal, RoomName, Sea
 
 use super::{Caller, Outbox, Peer, credit::Account};
 use crate::{
-    gateway::Gateway,
+    auth::Grant,
+    gateway::{self, Gateway},
     room::{Actor, Address, Errand, Letter, Mailbox, Request, Task},
 };
 
@@ -29,14 +30,20 @@ pub(crate) enum News {
 }
 
 impl Follower {
-    pub(crate) fn join(gateway: &Gateway, room: RoomName, actor: Actor, caller: &Caller) -> Self {
+    pub(crate) fn join(
+        gateway: &Gateway,
+        room: RoomName,
+        actor: Actor,
+        caller: &Caller,
+        grant: Option<Arc<Grant>>,
+    ) -> Self {
         let outbox = Arc::new(Outbox::new(&gateway.config.limits));
         outbox.introduce(Peer {
             protocol: "http",
             transport: caller.transport,
             address: caller.address,
         });
-        let address = Address::new(Seat(0), Arc::clone(&outbox));
+        let address = Address::new(Seat(0), Arc::clone(&outbox)).with_grant(grant);
         let request = Request::Errand(None, Box::new(Errand::Task(actor, Task::Follow)));
         let mailbox = gateway.router.deliver(room, letter(&address, &outbox, request));
         Self { outbox, address, mailbox }
@@ -58,7 +65,8 @@ impl Follower {
         let _registration = gateway.connections.register(&self.outbox);
         let close = poll_fn(|task| {
             self.outbox.register(task);
-            self.outbox.closed().map_or(Poll::Pending, Poll::Ready)
+            let dismissal = || self.outbox.is_dismissed().then(gateway::stopping);
+            self.outbox.closed().or_else(dismissal).map_or(Poll::Pending, Poll::Ready)
         });
         Refusal::new(Cause::Unavailable, close.await.reason)
     }

@@ -3,8 +3,8 @@
 mod credit;
 mod driver;
 mod errand;
-mod inquiries;
 mod follower;
+mod inquiries;
 mod outbox;
 mod peer;
 mod registry;
@@ -23,8 +23,8 @@ use crate::{
 pub(crate) use credit::Credit;
 use driver::Driver;
 pub(crate) use errand::run_errand;
-pub(crate) use inquiries::{Inquiries, Interest};
 pub(crate) use follower::{Follower, News};
+pub(crate) use inquiries::{Inquiries, Interest};
 pub(crate) use outbox::{Delivery, Outbox, Slot, size_of_notice};
 pub(crate) use peer::{Caller, Peer, Transport};
 pub(crate) use registry::Registry;

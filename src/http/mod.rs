@@ -60,7 +60,7 @@ impl Routes {
             .route("/api/openapi.json", get(description))
             .route(CERTIFICATE_PATH, get(certificate_hash).with_state(certificate))
             .fallback(not_a_route)
-            .layer(axum::middleware::from_fn(cors::allow))
+            .layer(axum::middleware::from_fn_with_state(Arc::clone(&gateway), cors::allow))
             .with_state(Arc::clone(&gateway));
         Self { gateway, routes: TowerToHyperService::new(routes) }
     }

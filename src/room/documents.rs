@@ -156,7 +156,8 @@ impl Documents {
     /// An estimate of the memory that the room takes.
     pub(super) fn memory(&self) -> usize {
         let of = |it: &Document| {
-            it.replica.as_ref().map_or(0, |replica| replica.memory(it.stored_bytes))
+            let copies = 1 + usize::from(it.mirror.is_some());
+            copies * it.replica.as_ref().map_or(0, |replica| replica.memory(it.stored_bytes))
         };
         ROOM_BYTES + self.documents.iter().map(of).sum::<usize>()
     }

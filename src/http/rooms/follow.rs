@@ -20,7 +20,7 @@ use tokio::{
 use super::request::{Choice, Params, Target};
 use crate::{
     api::{self, Actor},
-    auth::Need,
+    auth::{Grant, Need},
     config::Crdt,
     connection::{Caller, Follower, News},
     http::Failure,
@@ -53,11 +53,11 @@ pub(super) async fn follow(
     Params(Choice { document }): Params<Choice>,
     Extension(caller): Extension<Arc<Caller>>,
 ) -> Result<impl IntoResponse, Failure> {
-    let actor = target.require(Need::Read).await?;
+    let (grant, actor) = (target.access.grant(&target.room, Need::Read).await?, target.actor());
     let ((frames, sent), (verdict, heard)) = (mpsc::channel(1), oneshot::channel());
     // A body is not polled while its reader stalls, and a stop must not wait for that.
     let tasks = target.gateway.tasks.clone();
-    tasks.spawn(Relay { target, actor, document, frames }.run(caller, verdict));
+    tasks.spawn(Relay { target, actor, document, frames }.run(caller, grant, verdict));
     heard
         .await
         .unwrap_or_else(|_| Err(Refusal::new(Cause::Unavailable, "the stream has failed")))?;
@@ -74,9 +74,14 @@ pub(super) async fn follow(
 
 impl Relay {
     /// `verdict` hears whether the stream starts.
-    async fn run(self, caller: Arc<Caller>, verdict: oneshot::Sender<Result<(), Refusal>>) {
+    async fn run(
+        self,
+        caller: Arc<Caller>,
+        grant: Option<Arc<Grant>>,
+        verdict: oneshot::Sender<Result<(), Refusal>>,
+    ) {
         let Target { gateway, room, access, .. } = &self.target;
-        let follower = Follower::join(gateway, room.clone(), self.actor, &caller);
+        let follower = Follower::join(gateway, room.clone(), self.actor, &caller, grant);
         let mut verdict = Some(verdict);
         let why = tokio::select! {
             biased;

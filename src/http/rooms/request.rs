@@ -49,8 +49,11 @@ struct Segments {
 
 impl Target {
     pub(super) async fn require(&self, need: Need) -> Result<Actor, Refusal> {
-        self.access.require(&self.room, need).await?;
-        Ok(if self.access.is_admin() { Actor::Admin } else { Actor::Public })
+        self.access.require(&self.room, need).await.map(|()| self.actor())
+    }
+
+    pub(super) fn actor(&self) -> Actor {
+        if self.access.is_admin() { Actor::Admin } else { Actor::Public }
     }
 
     /// Reads a body of up to `limit` bytes. `rule` says where that limit comes from.
