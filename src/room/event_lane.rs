@@ -47,6 +47,10 @@ impl EventLane {
         members: &Members,
         limits: &Limits,
     ) -> Result<bool, Refusal> {
+        // Recoded, an event of ours may have outgrown the limit, and its echo is no fault.
+        if OwnStream::numbered(broadcast) {
+            return Ok(false);
+        }
         check_size(broadcast, limits)?;
         let is_author = |member: &Member| {
             member.join.events == from.join.events
@@ -54,8 +58,7 @@ impl EventLane {
         };
         // Clients send back the events that they hear. An author who is here speaks for itself, so
         // nobody else can use up its counts.
-        let is_copy =
-            OwnStream::numbered(broadcast) || (!is_author(from) && members.iter().any(is_author));
+        let is_copy = !is_author(from) && members.iter().any(is_author);
         Ok(!is_copy && self.is_new(broadcast))
     }
 

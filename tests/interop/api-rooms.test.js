@@ -101,6 +101,8 @@ test("an event reaches Silt, Automerge and followers in a room with no bridge", 
     { from: "ann", event: "from Silt" },
     { from: automerge.repo.peerId, event: { n: 1 } },
   ]);
+  // It echoes each event, and the largest has grown as CBOR.
+  assert.deepEqual(automerge.closures, []);
 });
 
 for (const Client of CLIENTS) {

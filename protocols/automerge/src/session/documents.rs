@@ -25,6 +25,7 @@ struct Document {
     id: Arc<str>,
     /// The peer's own heads as they were last gossiped.
     heads: Vec<u8>,
+    is_barred: bool,
 }
 
 impl Documents {
@@ -50,7 +51,7 @@ impl Documents {
         let (seat, id) = (Seat(self.seats_taken), Arc::<str>::from(id));
         self.seats_taken += 1;
         self.seats.insert(id.clone(), seat);
-        self.by_seat.insert(seat, Document { id, heads: Vec::new() });
+        self.by_seat.insert(seat, Document { id, heads: Vec::new(), is_barred: false });
         cx.command(Command::Join(seat, join));
         if !self.subscriptions.is_empty() {
             cx.act(seat, Action::Watch(self.subscriptions.clone()));
@@ -67,6 +68,15 @@ impl Documents {
         if let Some(document) = self.by_seat.remove(&seat) {
             self.seats.remove(&document.id);
         }
+    }
+
+    /// Keeps a seat that was taken away, so that this connection asks for no other.
+    pub(super) fn bar(&mut self, seat: Seat) {
+        self.by_seat.entry(seat).and_modify(|document| document.is_barred = true);
+    }
+
+    pub(super) fn is_barred(&self, id: &str) -> bool {
+        self.seats.get(id).is_some_and(|seat| self.by_seat[seat].is_barred)
     }
 
     /// Notes the peer's heads, and says whether they are news.

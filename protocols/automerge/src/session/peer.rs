@@ -55,6 +55,9 @@ impl Peer {
             _ if sender != self.id() => {
                 return Err(Refusal::invalid("senderId is not the peer id that joined"));
             }
+            Body::Request { document, .. } if self.documents.is_barred(&document) => {
+                send(&self.server, Some(self.id.to_string()), Body::Unavailable { document }, cx);
+            }
             Body::Request { document, data } | Body::Sync { document, data } => {
                 self.reconcile(&document, data, cx)?;
             }
@@ -96,6 +99,11 @@ impl Peer {
             // The protocol has no other way to deny one document and keep the rest.
             Notice::Refused(refusal) if !refusal.is_passing() => {
                 self.documents.forget(seat);
+                (&self.server, Body::Unavailable { document })
+            }
+            // A closed client would come straight back, and the other documents would suffer.
+            Notice::Evicted(Refusal { cause: Cause::Forbidden, .. }) => {
+                self.documents.bar(seat);
                 (&self.server, Body::Unavailable { document })
             }
             // A member that may only read goes on reading; the sync dialogue tells it its rights.
