@@ -10,7 +10,7 @@ export default [
     rules: { eqeqeq: "error", "no-var": "error", "prefer-const": "error" },
   },
   {
-    files: ["examples/*/*.js", "tests/interop/*browser*.js"],
+    files: ["examples/*/*.js", "src/console/page/*.js", "tests/interop/*browser*.js"],
     languageOptions: { globals: globals.browser },
   },
 ];

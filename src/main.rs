@@ -7,6 +7,7 @@ mod catalog;
 mod cli;
 mod config;
 mod connection;
+mod console;
 mod content;
 mod descriptors;
 mod document;

@@ -23,7 +23,7 @@ use syncmux_bus::Close;
 
 use crate::{
     connection::{self, Caller, Transport},
-    front_ends,
+    console, front_ends,
     gateway::Gateway,
     transport::{self, Pass, WebSocket, accept_websocket, tls::Certificate},
 };
@@ -59,6 +59,7 @@ impl Routes {
             .merge(rooms::routes())
             .route("/api/openapi.json", get(description))
             .route(CERTIFICATE_PATH, get(certificate_hash).with_state(certificate))
+            .merge(console::routes())
             .fallback(not_a_route)
             .layer(axum::middleware::from_fn_with_state(Arc::clone(&gateway), cors::allow))
             .with_state(Arc::clone(&gateway));
