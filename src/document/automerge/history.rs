@@ -35,6 +35,7 @@ impl History {
         for change in chunk::in_order(this.document.get_changes(&[])) {
             this.ledger.readmit(&change)?;
         }
+        this.ledger.take_text_conflict();
         let (mut applied, mut early) = (Vec::new(), Vec::new());
         for update in log {
             for change in chunk::unpack(update, &this.ledger, &mut Budget::unlimited())? {
@@ -46,7 +47,7 @@ impl History {
                 }
             }
         }
-        this.document.apply_changes(applied).map_err(Refusal::invalid)?;
+        this.apply(applied)?;
         for change in early {
             if let Some(dependency) = this.lacks(&change) {
                 this.waiting.park(change, dependency)?;
@@ -77,9 +78,7 @@ impl History {
 
         on_admitted(self, &admitted);
         let is_long_upload = was_blank && admitted.len() > SAVE_UPLOAD_AFTER;
-        // One call for the whole batch: each call walks every object that it touches.
-        let applied = self.document.apply_changes(admitted);
-        applied.map_err(|fault| ImportError::Tainted(Refusal::invalid(fault)))?;
+        self.apply(admitted).map_err(ImportError::Tainted)?;
         if self.document.get_heads().len() > MAX_HEADS {
             return Err(ImportError::Tainted(ledger::too_many(MAX_HEADS, "heads")));
         }
@@ -99,6 +98,20 @@ impl History {
             return Err(Refusal::invalid("the saved document loads with other heads"));
         }
         Ok(saved.into())
+    }
+
+    /// One call for the whole batch: each call walks every object that it touches.
+    fn apply(&mut self, changes: Vec<Change>) -> Result<(), Refusal> {
+        if !self.ledger.take_text_conflict() {
+            return self.document.apply_changes(changes).map_err(Refusal::invalid);
+        }
+        // The library panics when the loser of a conflict in a text is deleted, unless all of that
+        // text is in the batch. Loading the result gives it sound indexes.
+        let mut anew = Automerge::new_with_encoding(TEXT_ENCODING);
+        let all = self.document.get_changes(&[]).into_iter().chain(changes);
+        anew.apply_changes(all).map_err(Refusal::invalid)?;
+        self.document = chunk::load(&anew.save())?.with_actor(self.document.get_actor().clone());
+        Ok(())
     }
 
     /// Enters the new changes in the ledger or among the waiting, and leaves the document alone.

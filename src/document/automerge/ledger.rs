@@ -1,7 +1,10 @@
 //! Decides whether a change fits the document. The library assumes that it does: given one that
 //! does not, it panics halfway, or applies it and then saves something that cannot be loaded.
 
-use std::collections::{BTreeSet, HashMap};
+use std::{
+    collections::{BTreeSet, HashMap},
+    mem,
+};
 
 use automerge::{ActorId, Change, ChangeHash};
 use syncmux_bus::{Cause, Refusal};
@@ -59,6 +62,11 @@ impl Ledger {
 
     pub(super) fn outline(&self) -> &Outline {
         &self.outline
+    }
+
+    /// Whether a change since the last call may have ended a conflict in an element of a text.
+    pub(super) fn take_text_conflict(&mut self) -> bool {
+        mem::take(&mut self.outline.hazards.may_end_text_conflict)
     }
 
     /// An actor's place in the outline, if it has made a change.

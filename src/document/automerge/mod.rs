@@ -11,6 +11,7 @@ mod dialogue;
 mod dialogue_tests;
 #[cfg(test)]
 mod fixtures;
+mod hazards;
 mod history;
 #[cfg(test)]
 mod hostile_tests;

@@ -5,7 +5,10 @@ use std::hash::{BuildHasher, RandomState};
 use automerge::{ActorId, Change};
 use syncmux_bus::{Cause, Refusal};
 
-use super::operations::{Action, Id, Key, Operation, Operations};
+use super::{
+    hazards::Hazards,
+    operations::{Action, Id, Key, Operation, Operations},
+};
 
 /// The span that stands for the root map, and for the head of every sequence.
 const ROOT: u32 = 0;
@@ -17,16 +20,7 @@ pub(super) struct Outline {
     actors: Vec<(ActorId, Vec<u32>)>,
     /// Keys are kept as hashes. A secret seed keeps a peer from making two collide.
     hasher: RandomState,
-    pub(super) increments: Increments,
-}
-
-/// Where counters in sequences have been incremented, which the library's indexes handle badly. It
-/// may overstate what retracted changes did.
-#[derive(Default)]
-pub(super) struct Increments {
-    pub(super) are_in_text: bool,
-    /// The latest span with an element that was overwritten with a counter and then incremented.
-    pub(super) latest_overwritten: Option<usize>,
+    pub(super) hazards: Hazards,
 }
 
 /// One operation, or values that one change inserted each after the last.
@@ -72,7 +66,7 @@ impl Default for Outline {
             place: Place::Key(0),
         };
         let hasher = RandomState::new();
-        Self { spans: vec![root], actors: Vec::new(), hasher, increments: Increments::default() }
+        Self { spans: vec![root], actors: Vec::new(), hasher, hazards: Hazards::default() }
     }
 }
 
@@ -97,13 +91,11 @@ impl Outline {
                 let detail = format!("objects are deeper than the nesting limit of {nesting}");
                 return Err(Refusal::new(Cause::TooLarge, detail));
             }
-            if let (Action::Increment, Place::Element(element)) = (span.action, span.place) {
-                self.increments.are_in_text |= self.span(span.object).action == Action::MakeText;
-                if operation.preds.iter().any(|pred| pred.counter != element.counter) {
-                    let found = self.find(element).map(|index| index as usize);
-                    let latest = &mut self.increments.latest_overwritten;
-                    *latest = found.max(*latest);
-                }
+            if let Place::Element(element) = span.place
+                && let Some(index) = self.find(element)
+            {
+                let in_text = self.span(span.object).action == Action::MakeText;
+                self.hazards.note(operation, element, index as usize, in_text);
             }
             id.counter += 1;
             self.add(span, start)
@@ -121,7 +113,7 @@ impl Outline {
         if change.seq() == 1 {
             self.actors.pop();
         }
-        let latest = &mut self.increments.latest_overwritten;
+        let latest = &mut self.hazards.latest_recounted;
         *latest = latest.map(|span| span.min(self.spans.len() - 1));
     }
 

@@ -31,7 +31,7 @@ pub(super) struct IndexGuard {
 impl IndexGuard {
     pub(super) fn check(&mut self, History { document, ledger, .. }: &mut History) {
         let outline = ledger.outline();
-        if outline.increments.latest_overwritten.is_some_and(|span| span >= self.sound_until) {
+        if outline.hazards.latest_recounted.is_some_and(|span| span >= self.sound_until) {
             match chunk::load(&document.save()) {
                 Ok(loaded) => *document = loaded.with_actor(document.get_actor().clone()),
                 Err(refusal) => tracing::warn!(cause = ?refusal.detail, "cannot rebuild an index"),
@@ -48,7 +48,7 @@ pub(super) fn transaction<'a>(
     ledger: &Ledger,
     edits: &[Edit],
 ) -> Result<Transaction<'a>, Refusal> {
-    if !ledger.outline().increments.are_in_text {
+    if !ledger.outline().hazards.counts_in_text {
         return Ok(document.transaction());
     }
     let walks = edits.iter().fold(edits.len(), |walks, edit| match &edit.op {

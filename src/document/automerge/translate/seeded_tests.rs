@@ -28,8 +28,10 @@ const STEPS: usize = 60;
 #[derive(Clone, Copy, PartialEq)]
 enum Habit {
     Usual,
-    /// They put more than characters and block markers in texts.
+    /// They put counters and other values in texts.
     Odd,
+    /// One overwrites elements of texts. The library's own replicas can panic if two do.
+    Overwriting,
     /// They keep to the first items of one list, and so conflict all the time.
     Quarrelsome,
 }
@@ -48,7 +50,13 @@ fn run(mut dice: Dice) {
     let mut clients = [0xf0, 0x02, 0x80].map(|actor| seed().with_actor([actor].into()));
     let mut gateway = Gateway::of(&mut seed());
     let mut in_flight = Vec::<Bytes>::new();
-    let habit = dice.pick(&[Habit::Usual, Habit::Usual, Habit::Odd, Habit::Quarrelsome]);
+    let habit = dice.pick(&[
+        Habit::Usual,
+        Habit::Usual,
+        Habit::Odd,
+        Habit::Overwriting,
+        Habit::Quarrelsome,
+    ]);
     // The more that waits, the larger the batches.
     let patience = dice.pick(&[4, 30]);
     for step in 0..STEPS {
@@ -135,8 +143,10 @@ fn edit_natively(client: &mut AutoCommit, dice: &mut Dice, habit: Habit) {
         _ => Prop::from(index.min(dice.below(2))),
     };
     let word = dice.pick(&["x", "yz😀", "word", "", PLACEHOLDER]);
+    let overwrites = habit == Habit::Overwriting && client.get_actor().to_bytes() == [0x80];
     // An edit that does not suit what is there is refused by the library, and changes nothing.
-    let _ = match (kind, dice.below(if habit == Habit::Odd { 16 } else { 12 })) {
+    let _ = match (kind, dice.below(if habit == Habit::Odd { 15 } else { 12 })) {
+        (ObjType::Text, 0 | 6 | 7) if overwrites => client.put(&object, prop, word),
         (ObjType::Text, 0..3) => client.splice_text(&object, index, 0, word),
         (ObjType::Text, 3) if dice.below(3) == 0 => {
             client.splice_text(&object, index, 0, &word.repeat(MAX_LOOKUPS / 2))
@@ -151,9 +161,8 @@ fn edit_natively(client: &mut AutoCommit, dice: &mut Dice, habit: Habit) {
         }
         (ObjType::Text, 10) => client.insert(&object, index, word),
         (ObjType::Text, 11) => client.split_block(&object, index).map(drop),
-        (ObjType::Text, 12) => client.put(&object, prop, word),
-        (ObjType::Text, 13) => client.insert(&object, index.min(1), scalar),
-        (ObjType::Text, 14) => client.insert_object(&object, index, made).map(drop),
+        (ObjType::Text, 12) => client.insert(&object, index.min(1), scalar),
+        (ObjType::Text, 13) => client.insert_object(&object, index, made).map(drop),
         (ObjType::Text, _) => client.increment(&object, prop, 2),
         (ObjType::List, 0 | 1) => client.insert(&object, index, scalar),
         (ObjType::List, 2) => client.insert_object(&object, index, made).map(drop),

@@ -70,7 +70,7 @@ pub(super) fn locate(
     let History { document, ledger, .. } = history;
     // A lookup in a text panics at a counter that has been incremented.
     let count: usize = wanted.iter().map(|ids| ids.len()).sum();
-    if count > MAX_LOOKUPS || (count > 0 && ledger.outline().increments.are_in_text) {
+    if count > MAX_LOOKUPS || (count > 0 && ledger.outline().hazards.counts_in_text) {
         let is_wanted = |element: &Element| wanted.iter().any(|ids| ids.contains(&element.id));
         return elements(history, sequence, kind).filter(is_wanted).collect();
     }

@@ -184,3 +184,24 @@ fn the_work_to_edit_around_such_a_counter_is_bounded() {
     let outcome = Gateway::of(&mut client).translatable().apply(&[edit(splice(0..1 << 14, ""))]);
     assert_eq!(outcome.unwrap_err().cause, Cause::TooLarge);
 }
+
+#[test]
+fn either_of_two_values_for_one_element_of_a_text_can_be_deleted() {
+    for (deleter, edits, left) in [(0, vec![], "awinsc"), (1, vec![splice(1..5, "lose")], "alosec")]
+    {
+        let text = typist().1;
+        let mut rivals = [(2, "lose"), (3, "wins")].map(|(actor, value)| {
+            let mut client = seed().with_actor([actor].into());
+            client.put(&text, 1, value).unwrap();
+            client
+        });
+        let mut gateway = Gateway::of(&mut seed());
+        assert_eq!(gateway.hear(rivals.each_mut()), [splice(1..2, "wins")]);
+        gateway.log = gateway.replica.snapshot().unwrap();
+
+        rivals[deleter].delete(&text, 1).unwrap();
+        assert_eq!(gateway.hear([&mut rivals[deleter]]), edits);
+        gateway.reopen(2);
+        assert_eq!(text_of(&mut gateway).to_string(), left);
+    }
+}
