@@ -23,7 +23,7 @@ impl Translator {
     pub(super) fn take_in(&mut self, side: &mut Side<'_>) -> Result<Recording, Refusal> {
         let (mut recording, mut strays) = (Recording::new(side), Strays::new());
         let edits = side.replica.take_edits(&|name| self.homes.expected(name));
-        self.rescue(side, edits.iter().flatten().map(|edit| &edit.root))?;
+        let overrun = self.rescue(side, edits.iter().flatten().map(|edit| &edit.root))?;
 
         let take = |edit| self.take_edit(side, edit, &mut strays, &mut recording);
         let taken = edits.map(|edits| edits.into_iter().try_for_each(take));
@@ -33,6 +33,7 @@ impl Translator {
         }
         self.close_plain(&mut recording);
         strays.dedup();
+        strays.retain(|stray| !overrun.contains(stray));
         for (name, place) in strays {
             if place == Place::Root(Kind::Counter) {
                 self.count_on(side, &name, &mut recording)?;
@@ -177,11 +178,13 @@ impl Translator {
 
     /// Puts a name back as a key if one of `roots` is foreign and has overrun its root, as when
     /// Yjs clients put both characters and list items in one. Nobody has deleted what it held.
+    /// Returns the places that have been given up.
     fn rescue<'a>(
         &mut self,
         side: &mut Side<'_>,
         roots: impl Iterator<Item = &'a Root>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Strays, Refusal> {
+        let mut overrun = Strays::new();
         for Root { name, .. } in roots.filter(|root| matches!(root.kind, Kind::Foreign(_))) {
             if let Some(Place::Root(kind)) = self.homes.place(side, name)
                 && !self.entries()[name].is_empty()
@@ -189,9 +192,10 @@ impl Translator {
             {
                 self.homes.set_place(side.crdt, name, Place::Key);
                 self.align(side, vec![name.clone()])?;
+                overrun.push((name.clone(), Place::Root(kind)));
             }
         }
-        Ok(())
+        Ok(overrun)
     }
 
     fn in_units(&self, path: &Path, mut op: Op) -> Result<Op, Misfit> {

@@ -153,7 +153,11 @@ impl Translator {
         let voters = || shares.iter().filter(|share| !share.is_outvoted);
         let stored = self.homes.iter().map(|(name, home)| (name.clone(), homes::empty(home.kind)));
         let (mut entries, mut found) = (Map::from_iter(stored), Map::new());
-        for Holding { name, value, .. } in voters().flat_map(|share| share.chosen.values()) {
+        // An empty container is in nobody's way, and a client may be typing in it just now.
+        let all = shares.iter().flat_map(|share| share.chosen.values());
+        let empties = all.filter(|holding| holding.value.is_empty());
+        let holdings = voters().flat_map(|share| share.chosen.values()).chain(empties);
+        for Holding { name, value, .. } in holdings {
             if found.get(name).is_none_or(|known| known.is_empty() && !value.is_empty()) {
                 found.insert(name.clone(), value.clone());
             }

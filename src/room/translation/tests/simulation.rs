@@ -19,8 +19,7 @@ use crate::{
     store::StoreError,
 };
 
-const QUICK_SEEDS: u64 = 25;
-const STEPS: usize = 400;
+const QUICK_SEEDS: u64 = 50;
 
 /// The other three only read the end result, from the store.
 const EDITORS: usize = 6;
@@ -36,7 +35,7 @@ fn ordinary_edits_end_as_equal_content_with_nothing_lost_doubled_or_repaired() {
 
 #[test]
 fn contested_names_end_as_equal_content_and_all_else_is_reported() {
-    for_each_seed(|seed| _ = simulate(seed, true));
+    for_each_seed(|seed| assert_eq!(simulate(seed, true).status()["repairs"], 0));
 }
 
 fn for_each_seed(run: fn(u64)) {
@@ -62,8 +61,10 @@ fn simulate(seed: u64, is_contested: bool) -> World {
     ]);
     let mut world = World::new(&format!("{BRIDGE}{roots}"), seed);
     let mut author = Author::new(loro_list, is_contested);
-    let arrivals = [(); EDITORS].map(|()| dice.below(STEPS) * dice.below(2));
-    for step in 0..STEPS {
+    // Most runs are short, since most that can go wrong does so while a room comes together.
+    let steps = if dice.below(16) == 0 { 600 } else { 40 + dice.below(140) };
+    let arrivals = [(); EDITORS].map(|()| dice.below(steps) * dice.below(2));
+    for step in 0..steps {
         let peer = dice.below(EDITORS);
         if step >= arrivals[peer] && !world[peer].is_connected() && dice.below(2) == 0 {
             world.join(peer);
