@@ -10,11 +10,14 @@ use std::{
 };
 
 use bytes::Bytes;
-use syncmux_bus::{Agent, BlobId, Cause, Refusal, RoomName};
+use syncmux_bus::{Agent, BlobId, Cause, Event, Refusal, RoomName};
 use tokio::sync::Mutex;
 
 use super::{Catalog, Index};
-use crate::store::{Put, Store, StoreError, Table};
+use crate::{
+    connection::Delivery,
+    store::{Put, Store, StoreError, Table},
+};
 
 /// A client uploads a file again straight after each change to its resource.
 const REPEAT_TIME: Duration = Duration::from_secs(60);
@@ -54,24 +57,6 @@ impl Blobs {
         let expected =
             repeats.get_mut(&blob).filter(|(count, until)| *count > 0 && *until > Instant::now());
         expected.map(|(count, _)| *count -= 1).is_some()
-    }
-
-    async fn hold(
-        &self,
-        holders: &mut Holders,
-        blob: BlobId,
-        names: Vec<RoomName>,
-        content: Option<Bytes>,
-    ) -> Result<(), Refusal> {
-        let content = content.map(|content| Put {
-            table: Table::Blobs,
-            key: blob.0.into(),
-            value: Some(content),
-        });
-        let puts = names.iter().map(|name| holding(blob, name, Some(Bytes::new()))).chain(content);
-        self.store.put(puts.collect()).await?;
-        holders.entry(blob).or_default().extend(names);
-        Ok(())
     }
 }
 
@@ -115,7 +100,7 @@ impl Catalog {
         if (agent.is_none() && self.blobs.is_repeat(blob)) || names.is_empty() {
             return Ok(());
         }
-        self.blobs.hold(&mut holders, blob, names, Some(content).filter(|_| !is_stored)).await
+        self.hold(&mut holders, blob, names, Some(content).filter(|_| !is_stored)).await
     }
 
     /// After `agent` has written a resource: the blob that it names, if that has yet to be put.
@@ -141,7 +126,7 @@ impl Catalog {
             (false, _) => Ok(None),
             (true, false) => Ok(Some(blob)),
             (true, true) => {
-                self.blobs.hold(&mut holders, blob, vec![name.clone()], None).await.map(|()| None)
+                self.hold(&mut holders, blob, vec![name.clone()], None).await.map(|()| None)
             }
         }
     }
@@ -164,6 +149,28 @@ impl Catalog {
         });
         self.blobs.repeats.lock().retain(|blob, _| holders.contains_key(blob));
         Ok(self.blobs.store.put(puts).await?)
+    }
+
+    async fn hold(
+        &self,
+        holders: &mut Holders,
+        blob: BlobId,
+        names: Vec<RoomName>,
+        content: Option<Bytes>,
+    ) -> Result<(), Refusal> {
+        let content = content.map(|content| Put {
+            table: Table::Blobs,
+            key: blob.0.into(),
+            value: Some(content),
+        });
+        let puts = names.iter().map(|name| holding(blob, name, Some(Bytes::new()))).chain(content);
+        self.blobs.store.put(puts.collect()).await?;
+        let (index, followers) = (self.index(), self.followers.read());
+        for follower in names.iter().flat_map(|name| followers.viewing(&index, name)) {
+            follower.outbox.send(Event::BlobArrived(blob), Delivery::Push);
+        }
+        holders.entry(blob).or_default().extend(names);
+        Ok(())
     }
 }
 

@@ -8,14 +8,15 @@ use std::{
 use bytes::Bytes;
 use futures_util::{StreamExt, future::join_all, stream};
 use syncmux_bus::{
-    Agent, BlobId, Cause, Counters, Event, Refusal, Request, RequestId, Response, RoomName,
-    Submission, wire::Reader,
+    Agent, BlobId, Cause, Counters, Event, Listing, Refusal, Request, RequestId, Response,
+    RoomName, Submission,
 };
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use super::followers::Follower;
 use crate::{
     connection::{Credit, Delivery, Outbox, run_errand},
+    document::ResourceView,
     gateway::Gateway,
     room::Errand,
 };
@@ -118,16 +119,20 @@ pub(crate) async fn serve(
     match request {
         Request::Read(wanted) => Ok(Response::Documents(read(gateway, agent, wanted).await)),
         Request::Render(name) => {
-            let both = run_errand(gateway, name, agent, Errand::Render).await?;
-            let mut reader = Reader::new(&both);
-            let fields = both.slice_ref(reader.var_bytes()?);
-            Ok(Response::Rendered { fields, snapshot: both.slice_ref(reader.rest()) })
+            let root = catalog.schema.as_ref().map_or("", |schema| schema.root());
+            let render = move |view: &dyn ResourceView| {
+                Ok(Response::Rendered {
+                    fields: view.json(root)?.into(),
+                    snapshot: view.export(&[].into())?,
+                })
+            };
+            look(gateway, name, agent, render).await
         }
         Request::Write(submissions) => {
             Ok(Response::Written(write(gateway, agent, submissions).await))
         }
         Request::Destroy(name, evidence) => destroy(gateway, agent, name, evidence).await,
-        Request::List(name) => catalog.index().list(&name, agent).map(Response::Listing),
+        Request::List(name) => list(gateway, agent, name).await.map(Response::Listing),
         Request::GetBlob(blob) => catalog.get_blob(blob, agent).await.map(Response::Blob),
         Request::PutBlob(blob, content) => {
             let limit = gateway.config.limits.blob_size;
@@ -141,13 +146,37 @@ pub(crate) async fn serve(
     }
 }
 
+/// What `read` makes of a room's Loro document.
+async fn look<T: Send + 'static>(
+    gateway: &Gateway,
+    name: RoomName,
+    agent: Option<Agent>,
+    read: impl FnOnce(&dyn ResourceView) -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, Refusal> {
+    let (report, seen) = oneshot::channel();
+    let errand = Errand::Look(Box::new(move |view| _ = report.send(read(view))));
+    run_errand(gateway, name, agent, errand).await?;
+    seen.await.expect("a room answers only after it has looked")
+}
+
+async fn list(gateway: &Gateway, agent: Option<Agent>, name: RoomName) -> Result<Listing, Refusal> {
+    let listed = gateway.router.catalog.index().list(&name, agent);
+    if !matches!(&listed, Err(why) if why.cause == Cause::NotFound) {
+        return listed;
+    }
+    let version = look(gateway, name.clone(), agent, |view| Ok(view.counters())).await?;
+    let mut alone = Listing::default();
+    alone.resources.push((name, version));
+    Ok(alone)
+}
+
 async fn read(
     gateway: &Gateway,
     agent: Option<Agent>,
     wanted: Vec<(RoomName, Counters)>,
 ) -> Vec<Result<Bytes, Refusal>> {
     let count = wanted.len();
-    let export = |(name, since)| run_errand(gateway, name, agent, Errand::Export(since));
+    let export = |(name, since)| look(gateway, name, agent, move |view| view.export(&since));
     let mut exports = stream::iter(wanted).map(export).buffered(ROOMS_AT_ONCE);
     let (mut documents, mut size) = (Vec::new(), 0);
     while size <= gateway.config.limits.update_size

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use syncmux_bus::{
-    Agent, Cause, Change, Counters, Description, Notice, Permission, ReceiptId, Refusal,
-    Submission, Synced, wire::Writer,
+    Agent, Cause, Change, Counters, Description, Notice, Permission, ReceiptId, Refusal, Submission,
 };
 
 use super::{
@@ -24,10 +23,8 @@ use crate::{
 const RECEIPT: ReceiptId = ReceiptId(0);
 
 pub(crate) enum Errand {
-    /// Answered with `Synced`, holding one snapshot or update.
-    Export(Counters),
-    /// Answered likewise, with the fields as JSON behind their length and then a snapshot.
-    Render,
+    /// Looks at the Loro document. It is answered once all that it saw is on disk.
+    Look(Box<dyn FnOnce(&dyn ResourceView) + Send>),
     Submit(Submission),
     Destroy(Bytes),
     /// Frees the space of a resource that has been destroyed.
@@ -43,11 +40,7 @@ impl Room {
         credit: Credit,
     ) {
         let done = match errand {
-            Errand::Export(since) => self.export(&from, agent, |view| view.export(&since)).await,
-            Errand::Render => {
-                let root = self.router.catalog.schema.as_ref().map_or("", |schema| schema.root());
-                self.export(&from, agent, |view| render(view, root)).await
-            }
+            Errand::Look(look) => self.look(&from, agent, look).await,
             Errand::Submit(submission) => self.submit(&from, agent, submission, credit).await,
             Errand::Destroy(evidence) => self.destroy(&from, agent, evidence).await,
             Errand::Purge => self.purge().await.map(|()| from.reply(Notice::Receipt(RECEIPT))),
@@ -57,11 +50,11 @@ impl Room {
         }
     }
 
-    async fn export(
+    async fn look(
         &mut self,
         to: &Address,
         agent: Option<Agent>,
-        read: impl FnOnce(&dyn ResourceView) -> Result<Bytes, Refusal>,
+        look: impl FnOnce(&dyn ResourceView),
     ) -> Result<(), Refusal> {
         self.permission(agent)?;
         self.load().await?;
@@ -69,10 +62,12 @@ impl Room {
         if document.stored_bytes() == 0 {
             return Err(Refusal::new(Cause::NotFound, "there is no such document"));
         }
-        let exported =
-            work::sized(document.stored_bytes(), || read(resource::view(document.replica()?)?));
-        document.is_suspect |= exported.is_err();
-        to.reply(Notice::Synced(Synced::new(Bytes::new(), vec![exported??])));
+        let looked =
+            work::sized(document.stored_bytes(), || resource::view(document.replica()?).map(look));
+        document.is_suspect |= looked.is_err();
+        looked??;
+        let documents = self.documents.as_mut().expect("it was loaded just now");
+        documents.journal.once_stored(to, Notice::Receipt(RECEIPT), Delivery::Reply);
         Ok(())
     }
 
@@ -199,11 +194,4 @@ impl Room {
         let mut log = self.router.store.load(&self.name).await?.log;
         Ok(log.compact(&[]).await?)
     }
-}
-
-fn render(view: &dyn ResourceView, root: &str) -> Result<Bytes, Refusal> {
-    let mut both = Vec::new();
-    both.put_var_bytes(&view.json(root)?);
-    both.extend_from_slice(&view.export(&Counters::default())?);
-    Ok(both.into())
 }

@@ -34,10 +34,12 @@ urls! {
     WRITE = "properties/write";
     PUBLIC_AGENT = "agents/publicAgent";
 
+    AGENT_CLASS = "classes/Agent";
     DESCRIPTION = "properties/description";
     ERROR_CLASS = "classes/Error";
     ERROR_CODE = "properties/errorCode";
     IS_A = "properties/isA";
+    PUBLIC_KEY = "properties/publicKey";
 }
 
 /// The key of a JSON-AD object's own subject.

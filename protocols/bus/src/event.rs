@@ -3,7 +3,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::{
-    Broadcast, Change, Presence, ReceiptId, Refusal, RequestId, Response, Seat, Shared, Transition,
+    BlobId, Broadcast, Change, Presence, ReceiptId, Refusal, RequestId, Response, Seat, Shared,
+    Transition,
 };
 
 /// What the gateway tells a session.
@@ -18,6 +19,8 @@ pub enum Event {
     Response(RequestId, Result<Response, Refusal>),
     /// News for the [`Follow`](crate::Request::Follow) with this id.
     Change(RequestId, Transition, Shared<Change>),
+    /// A blob has been stored for a resource that one of the follows has in view.
+    BlobArrived(BlobId),
 }
 
 /// What a room tells a member.

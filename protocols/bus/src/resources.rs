@@ -34,7 +34,8 @@ pub type Counters = Arc<[(u64, i32)]>;
 /// Something to do without taking a seat. A connection's requests run one after another, and each
 /// gets one [`Event::Response`](crate::Event::Response).
 ///
-/// `Read`, `Render` and `Write` also serve rooms that are not resources, under the gateway's own policy.
+/// `Read`, `Render`, `Write` and `List` also serve rooms that are not resources, under the
+/// gateway's own policy. Such a room is listed as a drive of one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Request {

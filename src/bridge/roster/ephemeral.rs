@@ -30,8 +30,9 @@ const GUEST_PREFIX: &str = "syncmux:";
 /// The CodeMirror binding decodes the values of keys that end so.
 const RESERVED_SUFFIXES: [&str; 2] = ["-cm-cursor", "-cm-user"];
 
-/// The ProseMirror binding decodes these as cursors, under whatever key.
-const RESERVED_FIELDS: [&str; 2] = ["anchor", "focus"];
+/// The ProseMirror binding decodes the first two as cursors, under whatever key. Atomic's client
+/// sorts its roster by the last, and throws unless it is text.
+const RESERVED_FIELDS: [&str; 3] = ["anchor", "focus", "sessionId"];
 
 pub(super) struct EphemeralDialect {
     table: Table,

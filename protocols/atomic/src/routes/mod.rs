@@ -6,7 +6,10 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-use base64::{Engine, prelude::BASE64_STANDARD};
+use base64::{
+    Engine,
+    prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD},
+};
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, StatusCode, header};
 use percent_encoding::percent_decode_str;
@@ -123,6 +126,15 @@ fn download(agent: Option<Agent>, blob: BlobId) -> Call {
 fn resource(agent: Option<Agent>, site: &Site, subject: String) -> Result<Call, Fault> {
     let name = site.room(&subject).map_err(|why| Fault::of_read(&why))?;
     Ok(ask(agent, Request::Render(name), move |response| {
+        // A client writes its user's profile only if it can fetch one, and a key is enough for that.
+        if let (Err(Refusal { cause: Cause::NotFound, .. }), Form::Agent(agent)) =
+            (&response, Form::of(&subject))
+        {
+            let key = BASE64_URL_SAFE_NO_PAD.encode(agent.0);
+            let json =
+                json!({ url::ID: subject, url::IS_A: [url::AGENT_CLASS], url::PUBLIC_KEY: key });
+            return Ok(answer(StatusCode::OK, JSON_AD, json.to_string()));
+        }
         let Response::Rendered { fields, snapshot } =
             response.map_err(|why| Fault::of_read(&why))?
         else {
@@ -164,9 +176,15 @@ fn ask(
 }
 
 fn refuse(fault: &Fault) -> HttpResponse {
+    // Over HTTP a client goes by these words, and without them tries again for ever.
+    let catchword = match fault.code {
+        Code::EXISTS => " (is_genesis: true, but the resource already exists)".to_owned(),
+        Code::NO_WRITE_RIGHT => format!(" (no {} right has been found)", url::WRITE),
+        _ => String::new(),
+    };
     let json = json!({
         url::IS_A: [url::ERROR_CLASS],
-        url::DESCRIPTION: fault.message,
+        url::DESCRIPTION: format!("{}{catchword}", fault.message),
         url::ERROR_CODE: fault.code.0,
     });
     answer(fault.status, JSON_AD, json.to_string())

@@ -60,7 +60,10 @@ fn a_commit_is_its_signers_and_comes_back_with_its_id() {
     let response = post().2(Ok(Response::Written(vec![Err(Refusal::new(Cause::Forbidden, "no"))])));
     assert_eq!(response.status(), StatusCode::UNAUTHORIZED);
     assert_eq!(body(&response)[url::ERROR_CODE], 3);
-    assert_eq!(body(&response)[url::DESCRIPTION], "Unauthorized. no");
+    assert_eq!(
+        body(&response)[url::DESCRIPTION],
+        "Unauthorized. no (no https://atomicdata.dev/properties/write right has been found)"
+    );
 }
 
 #[test]
@@ -90,6 +93,14 @@ fn a_resource_is_read_by_query_or_by_path() {
             json!({ url::ID: "did:ad:a+b", url::LORO_UPDATE: "ZG9j", "size": 1 })
         );
     }
+}
+
+#[test]
+fn an_agent_without_a_profile_is_its_key() {
+    let (_, _, respond) = asked(call(Method::GET, &format!("/{}", ALICE.subject()), &[], ""));
+    let response = respond(Err(Refusal::new(Cause::NotFound, "none")));
+    assert_eq!(response.status(), StatusCode::OK);
+    assert_eq!(body(&response)[url::PUBLIC_KEY], ALICE.public_key());
 }
 
 #[test]

@@ -9,10 +9,10 @@ mod sync;
 #[cfg(test)]
 mod tests;
 
-use std::time::Instant;
+use std::{collections::VecDeque, time::Instant};
 
 use syncmux_bus::{
-    Agent, Close, Context, Event, Frame, Limits, Refusal, Response, RoomName, Seat, Session,
+    Agent, BlobId, Close, Context, Event, Frame, Limits, Refusal, Response, RoomName, Seat, Session,
 };
 
 use self::{
@@ -61,6 +61,8 @@ pub(crate) struct Server {
     subscriptions: Subscriptions,
     deliveries: Deliveries,
     lobbies: Lobbies,
+    /// The blobs that the peer has asked for and not had, oldest first.
+    awaited_blobs: VecDeque<BlobId>,
     seats_used: u64,
 }
 
@@ -83,6 +85,7 @@ impl Server {
             subscriptions: Subscriptions::default(),
             deliveries: Deliveries::default(),
             lobbies: Lobbies::default(),
+            awaited_blobs: VecDeque::new(),
             seats_used: 0,
         }
     }
@@ -261,6 +264,7 @@ impl Session for Server {
                 cx.frames.extend(answers);
             }
             Event::Change(id, transition, change) => self.changed(id, transition, &change, cx),
+            Event::BlobArrived(blob) => self.blob_arrived(blob, cx),
             Event::Notice(seat, notice) if self.lobbies.has(seat) => {
                 self.hear_live(seat, notice, cx)
             }

@@ -13,6 +13,9 @@ use crate::{
 /// Each may load a room. Clients ask for a screenful.
 const MAX_SUBJECTS_PER_GET: usize = 4096;
 
+/// More files than anyone uploads at a time.
+const MAX_AWAITED_BLOBS: usize = 1024;
+
 /// A request about one resource or blob. The number is the peer's own id for it.
 pub(super) enum Errand {
     Get(u16, String),
@@ -76,8 +79,21 @@ impl Server {
         Ok(())
     }
 
+    /// A client hears of a file before its author has uploaded it, and asks only once.
     pub(super) fn get_blob(&mut self, blob: BlobId, cx: &mut Context) {
+        if !self.awaited_blobs.contains(&blob) {
+            if self.awaited_blobs.len() == MAX_AWAITED_BLOBS {
+                self.awaited_blobs.pop_front();
+            }
+            self.awaited_blobs.push_back(blob);
+        }
         self.run(Request::GetBlob(blob), Errand::GetBlob(blob), cx);
+    }
+
+    pub(super) fn blob_arrived(&mut self, blob: BlobId, cx: &mut Context) {
+        if self.stop_awaiting(blob) {
+            self.run(Request::GetBlob(blob), Errand::GetBlob(blob), cx);
+        }
     }
 
     pub(super) fn put_blob(
@@ -92,7 +108,7 @@ impl Server {
     }
 
     pub(super) fn finish_errand(
-        &self,
+        &mut self,
         errand: Errand,
         response: Result<Response, Refusal>,
         cx: &mut Context,
@@ -130,7 +146,8 @@ impl Server {
             },
             Errand::GetBlob(blob) => match response {
                 Ok(Response::Blob(content)) => {
-                    cx.send(Message::BlobResponse(blob, content).encode())
+                    self.stop_awaiting(blob);
+                    cx.send(Message::BlobResponse(blob, content).encode());
                 }
                 Ok(_) => unreachable!("a blob was asked for"),
                 Err(why) => {
@@ -159,6 +176,12 @@ impl Server {
         if self.agent.is_some() {
             cx.frames.extend(missing.into_iter().map(|blob| Message::BlobRequest(blob).encode()));
         }
+    }
+
+    /// Whether the blob was awaited.
+    fn stop_awaiting(&mut self, blob: BlobId) -> bool {
+        let place = self.awaited_blobs.iter().position(|it| *it == blob);
+        place.and_then(|place| self.awaited_blobs.remove(place)).is_some()
     }
 
     fn run(&mut self, request: Request, errand: Errand, cx: &mut Context) {

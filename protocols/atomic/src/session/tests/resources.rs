@@ -131,3 +131,19 @@ fn blobs_go_both_ways_and_their_faults_spare_other_requests() {
     );
     bench.assert_error((NO_ID, Code::SYNC_OR_QUOTA), "why");
 }
+
+#[test]
+fn a_blob_that_was_asked_for_too_early_is_sent_once_it_arrives() {
+    let mut bench = Bench::later(&[]);
+    bench.send(Message::BlobRequest(BLOB));
+    bench.respond(Err(because(Cause::NotFound)));
+    bench.assert_error((NO_ID, Code::NO_READ_RIGHT), "why");
+    for blob in [BlobId([8; 32]), BLOB, BLOB] {
+        bench.session.handle_event(Event::BlobArrived(blob), &mut bench.cx);
+    }
+    assert_eq!(bench.respond(Ok(Response::Blob("bytes".into()))).2, Request::GetBlob(BLOB));
+    assert_eq!(
+        (bench.heard(), bench.commands()),
+        (vec![Message::BlobResponse(BLOB, "bytes".into())], vec![])
+    );
+}
