@@ -22,9 +22,11 @@ use crate::{
 /// An errand has an outbox of its own, so one id serves them all.
 const RECEIPT: ReceiptId = ReceiptId(0);
 
+type Look = Box<dyn FnOnce(&dyn ResourceView) + Send>;
+
 pub(crate) enum Errand {
     /// Looks at the Loro document. It is answered once all that it saw is on disk.
-    Look(Box<dyn FnOnce(&dyn ResourceView) + Send>),
+    Look(Look),
     Submit(Submission),
     Destroy(Bytes),
     /// Frees the space of a resource that has been destroyed.
@@ -54,7 +56,7 @@ impl Room {
         &mut self,
         to: &Address,
         agent: Option<Agent>,
-        look: impl FnOnce(&dyn ResourceView),
+        look: Look,
     ) -> Result<(), Refusal> {
         self.permission(agent)?;
         self.load().await?;
