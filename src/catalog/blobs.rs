@@ -124,7 +124,11 @@ impl Catalog {
         }
         match (!is_held && named_by == agent, is_readable) {
             (false, _) => Ok(None),
-            (true, false) => Ok(Some(blob)),
+            (true, false) => {
+                // The next upload may be this one's, and a client does not try again.
+                self.blobs.repeats.lock().remove(&blob);
+                Ok(Some(blob))
+            }
             (true, true) => {
                 self.hold(&mut holders, blob, vec![name.clone()], None).await.map(|()| None)
             }

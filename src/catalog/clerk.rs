@@ -167,6 +167,7 @@ async fn list(gateway: &Gateway, agent: Option<Agent>, name: RoomName) -> Result
     let version = look(gateway, name.clone(), agent, |view| Ok(view.counters())).await?;
     let mut alone = Listing::default();
     alone.resources.push((name, version));
+    alone.is_ordinary = true;
     Ok(alone)
 }
 

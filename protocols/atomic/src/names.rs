@@ -42,6 +42,8 @@ pub(crate) enum Form {
     Agent(Agent),
     Blob(BlobId),
     Commit,
+    /// What a client's database calls its own copy of a resource with a URL.
+    Internal,
     /// A URL, or any other room's name.
     Plain,
 }
@@ -49,7 +51,7 @@ pub(crate) enum Form {
 impl Form {
     pub(crate) fn of(subject: &str) -> Self {
         let Some(body) = subject.strip_prefix(DID).or_else(|| subject.strip_prefix(ATOMIC)) else {
-            return Self::Plain;
+            return if subject.starts_with("internal:") { Self::Internal } else { Self::Plain };
         };
         let form = match body.split_once(':') {
             Some(("agent", key)) => base64_array(key).map(|key| Self::Agent(Agent(key))),

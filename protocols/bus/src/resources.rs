@@ -130,6 +130,8 @@ pub struct Listing {
     pub resources: Vec<(RoomName, Counters)>,
     /// Those that have been destroyed, with the evidence; it is empty if they went with a parent.
     pub destroyed: Vec<(RoomName, Bytes)>,
+    /// Whether it is a room that is not a resource, and so can have nothing below it.
+    pub is_ordinary: bool,
 }
 
 /// What a change means to one follower.

@@ -192,8 +192,9 @@ impl Person {
             return Map::new().into();
         };
         let Value::Object(fields) = state else { return state.clone() };
+        // To an editor binding null is no cursor. To a sort it is no id.
         let clashes = |(name, value): &(&String, &Value)| {
-            reserved.contains(&name.as_str()) && !value.is_null()
+            reserved.contains(&name.as_str()) && (!value.is_null() || *name == "sessionId")
         };
         let kept = fields.iter().filter(|field| !clashes(field));
         let mut shown: Map<_, _> =

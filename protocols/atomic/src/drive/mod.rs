@@ -11,6 +11,7 @@ use syncmux_bus::{Counters, Listing, Refusal, RoomName};
 
 use crate::{
     codec::{Diff, Inventory, Item, Range, Vector},
+    names::Form,
     site::{Site, Spelling},
 };
 
@@ -21,6 +22,7 @@ pub(crate) struct Drive {
     entries: Vec<Entry>,
     destroyed: Vec<(RoomName, Bytes)>,
     is_gone: bool,
+    is_ordinary: bool,
 }
 
 struct Entry {
@@ -47,7 +49,14 @@ impl Drive {
         };
         let mut entries: Vec<_> = listing.resources.into_iter().map(entry).collect();
         entries.sort_by(|a, b| a.subject.cmp(&b.subject));
-        Self { name, spelling, entries, destroyed: listing.destroyed, is_gone: false }
+        Self {
+            name,
+            spelling,
+            entries,
+            destroyed: listing.destroyed,
+            is_gone: false,
+            is_ordinary: listing.is_ordinary,
+        }
     }
 
     /// A drive that has been destroyed, with whatever a peer has in it.
@@ -100,7 +109,7 @@ impl Drive {
                 let evidence = evidence.filter(|commit| !commit.is_empty());
                 diff.remove_commits.extend(evidence.map(|it| (subject.clone(), it.to_owned())));
                 diff.remove.push(subject);
-            } else if !version.is_empty() {
+            } else if !version.is_empty() && self.could_hold(&name) {
                 pulled.push((name, subject));
             }
         }
@@ -110,6 +119,10 @@ impl Drive {
         diff.pull = pulled.into_iter().map(|(_, subject)| subject).collect();
         diff.push = pushed.iter().map(|(name, _)| self.spelling.spell(name)).collect();
         (diff, pushed)
+    }
+
+    fn could_hold(&self, name: &RoomName) -> bool {
+        !self.is_ordinary && Form::of(name.as_str()) != Form::Internal
     }
 
     fn span(&self, (low, high): &Range) -> std::ops::Range<usize> {

@@ -94,6 +94,19 @@ fn each_side_gets_what_it_lacks_with_the_drive_first() {
 }
 
 #[test]
+fn nothing_is_pulled_that_would_be_refused() {
+    let theirs =
+        json!({ "peers": ["1"], "resources": { "d": [2], "child": [1], "internal:/d": [1] } });
+    for (is_ordinary, pulled) in [(false, json!(["d", "child"])), (true, json!(["d"]))] {
+        let mut listing = listing(&[("d", &[(1, 1)])]);
+        listing.is_ordinary = is_ordinary;
+        let (diff, _) =
+            compare(&Drive::new(name("d"), listing, Spelling::default()), theirs.clone());
+        assert_eq!(diff["pull"], pulled);
+    }
+}
+
+#[test]
 fn only_the_chosen_subjects_are_compared() {
     let inventory =
         json!({ "peers": ["1"], "resources": { "new": [1] }, "subjects": ["atomic:a"] });

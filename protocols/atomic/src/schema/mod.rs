@@ -72,8 +72,8 @@ impl Schema for Properties {
                 Err(Refusal::new(Cause::Forbidden, "only an agent can create its own resource"))
             }
             (Form::Agent(_) | Form::Plain, _) => Ok(by),
-            (Form::Blob(_) | Form::Commit, _) => {
-                Err(Refusal::new(Cause::Forbidden, "the name is a blob's or a commit's"))
+            (Form::Blob(_) | Form::Commit | Form::Internal, _) => {
+                Err(Refusal::new(Cause::Forbidden, "the name is internal, a blob's or a commit's"))
             }
         }
     }

@@ -130,5 +130,6 @@ fn other_names_belong_to_their_key_or_to_whoever_comes_first() {
     assert_eq!(named(&ALICE.subject()).by(ALICE), Ok(ALICE.agent()));
     assert_eq!(named(&ALICE.subject()).by(BOB), Err(Cause::Forbidden));
     assert_eq!(named("did:ad:commit:x").by(BOB), Err(Cause::Forbidden));
+    assert_eq!(named("internal:/notes").by(BOB), Err(Cause::Forbidden));
     assert_eq!(named("notes").by(BOB), Ok(BOB.agent()));
 }
