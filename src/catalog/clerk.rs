@@ -5,15 +5,16 @@ use std::{collections::BTreeSet, sync::Arc};
 use bytes::Bytes;
 use futures_util::{StreamExt, future::join_all, stream};
 use syncmux_bus::{
-    Agent, BlobId, Cause, Counters, Event, Refusal, Request, RequestId, Response, RoomName,
-    Submission, wire::Reader,
+    Agent, BlobId, Cause, Counters, Event, Listing, Refusal, Request, RequestId, Response,
+    RoomName, Submission,
 };
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use super::follows::Follows;
 use crate::{
     auth::{Need, Pass, Reach},
     connection::{Credit, Delivery, Outbox, run_errand},
+    document::ResourceView,
     gateway::Gateway,
     room::Errand,
 };
@@ -88,10 +89,14 @@ pub(crate) async fn serve(
         Request::Read(wanted) => Ok(Response::Documents(read(gateway, pass, agent, wanted).await)),
         Request::Render(name) => {
             pass.grant(&name, Need::Read).await?;
-            let both = run_errand(gateway, name, agent, Errand::Render).await?;
-            let mut reader = Reader::new(&both);
-            let fields = both.slice_ref(reader.var_bytes()?);
-            Ok(Response::Rendered { fields, snapshot: both.slice_ref(reader.rest()) })
+            let root = catalog.schema.as_ref().map_or("", |schema| schema.root());
+            let render = move |view: &dyn ResourceView| {
+                Ok(Response::Rendered {
+                    fields: view.json(root)?.into(),
+                    snapshot: view.export(&[].into())?,
+                })
+            };
+            look(gateway, name, agent, render).await
         }
         Request::Write(submissions) => {
             Ok(Response::Written(write(gateway, pass, agent, submissions).await))
@@ -115,6 +120,19 @@ pub(crate) async fn serve(
     }
 }
 
+/// What `read` makes of a room's Loro document.
+async fn look<T: Send + 'static>(
+    gateway: &Gateway,
+    name: RoomName,
+    agent: Option<Agent>,
+    read: impl FnOnce(&dyn ResourceView) -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, Refusal> {
+    let (report, seen) = oneshot::channel();
+    let errand = Errand::Look(Box::new(move |view| _ = report.send(read(view))));
+    run_errand(gateway, name, agent, errand).await?;
+    seen.await.expect("a room answers only after it has looked")
+}
+
 async fn list(
     gateway: &Gateway,
     pass: &Pass,
@@ -122,7 +140,17 @@ async fn list(
     name: RoomName,
 ) -> Result<Response, Refusal> {
     pass.grant(&name, Need::Read).await?;
-    let mut listing = gateway.router.catalog.index().list(&name, agent)?;
+    let listed = gateway.router.catalog.index().list(&name, agent);
+    let mut listing = match listed {
+        Err(why) if why.cause == Cause::NotFound => {
+            let version = look(gateway, name.clone(), agent, |view| Ok(view.counters())).await?;
+            let mut alone = Listing::default();
+            alone.resources.push((name, version));
+            alone.is_ordinary = true;
+            alone
+        }
+        listed => listed?,
+    };
     if !pass.is_open() {
         let names = listing.resources.iter().map(|it| it.0.clone());
         let names = names.chain(listing.destroyed.iter().map(|it| it.0.clone())).collect();
@@ -142,7 +170,7 @@ async fn read(
     let count = wanted.len();
     let export = |(name, since): (RoomName, Counters)| async move {
         pass.grant(&name, Need::Read).await?;
-        run_errand(gateway, name, agent, Errand::Export(since)).await
+        look(gateway, name, agent, move |view| view.export(&since)).await
     };
     let mut exports = stream::iter(wanted).map(export).buffered(ROOMS_AT_ONCE);
     let (mut documents, mut size) = (Vec::new(), 0);

@@ -34,7 +34,8 @@ pub type Counters = Arc<[(u64, i32)]>;
 /// Something to do without taking a seat. A connection's requests run one after another, and each
 /// gets one [`Event::Response`](crate::Event::Response).
 ///
-/// `Read`, `Render` and `Write` also serve rooms that are not resources, under the gateway's own policy.
+/// `Read`, `Render`, `Write` and `List` also serve rooms that are not resources, under the
+/// gateway's own policy. Such a room is listed as a drive of one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Request {
@@ -129,6 +130,8 @@ pub struct Listing {
     pub resources: Vec<(RoomName, Counters)>,
     /// Those that have been destroyed, with the evidence; it is empty if they went with a parent.
     pub destroyed: Vec<(RoomName, Bytes)>,
+    /// Whether it is a room that is not a resource, and so can have nothing below it.
+    pub is_ordinary: bool,
 }
 
 /// What a change means to one follower.
