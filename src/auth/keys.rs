@@ -21,6 +21,12 @@ const MIN_RSA_BYTES: usize = 268;
 
 const RSA: &[Algorithm] = &[RS256, RS384, RS512, PS256, PS384, PS512];
 
+const RSA_OID: &str = "1.2.840.113549.1.1.1";
+const EC_OID: &str = "1.2.840.10045.2.1";
+const P256_OID: &str = "1.2.840.10045.3.1.7";
+const P384_OID: &str = "1.3.132.0.34";
+const ED25519_OID: &str = "1.3.101.112";
+
 const UNSUPPORTED: &str = "a key must be RSA of 2048 bits or more, P-256, P-384 or Ed25519";
 
 pub(super) struct Key {
@@ -58,12 +64,12 @@ impl Key {
     fn of_info(info: &SubjectPublicKeyInfo<'_>) -> Result<Self, &'static str> {
         let bits = &*info.subject_public_key.data;
         let curve = info.algorithm.parameters.as_ref().and_then(|it| it.as_oid().ok());
-        let kind = curve.as_ref().unwrap_or(&info.algorithm.algorithm);
-        match kind.to_id_string().as_str() {
-            "1.2.840.113549.1.1.1" => Self::of_rsa(bits),
-            "1.2.840.10045.3.1.7" => Ok(Self::new(DecodingKey::from_ec_der(bits), &[ES256])),
-            "1.3.132.0.34" => Ok(Self::new(DecodingKey::from_ec_der(bits), &[ES384])),
-            "1.3.101.112" => Ok(Self::new(DecodingKey::from_ed_der(bits), &[EdDSA])),
+        let curve = curve.map(|curve| curve.to_id_string());
+        match (info.algorithm.algorithm.to_id_string().as_str(), curve.as_deref()) {
+            (RSA_OID, _) => Self::of_rsa(bits),
+            (EC_OID, Some(P256_OID)) => Ok(Self::new(DecodingKey::from_ec_der(bits), &[ES256])),
+            (EC_OID, Some(P384_OID)) => Ok(Self::new(DecodingKey::from_ec_der(bits), &[ES384])),
+            (ED25519_OID, _) => Ok(Self::new(DecodingKey::from_ed_der(bits), &[EdDSA])),
             _ => Err(UNSUPPORTED),
         }
     }

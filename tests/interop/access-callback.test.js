@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { automergeOptions, backend, ENTER, joinLoro } from "./support/access.js";
+import { automergeOptions, backend, ENTER, joinLoro, PAGE } from "./support/access.js";
 import { Agent, WireClient } from "./support/atomic/index.js";
 import {
   AutomergePeer,
@@ -20,7 +20,7 @@ const WRITE = { permission: "write" };
 
 async function judged(t, answer, settings = "") {
   const judge = await backend(t, answer);
-  const config = `[auth]\ncallback = "${judge.url}"\n${settings}`;
+  const config = `origins = ["${PAGE}"]\n[auth]\ncallback = "${judge.url}"\n${settings}`;
   return { judge, gateway: await startGateway(t, { config, env: { SYNCMUX_LOG: "trace" } }) };
 }
 
