@@ -1,6 +1,7 @@
 // Listing, following, kicking and deleting rooms over HTTP.
 
 import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { get } from "node:http";
 import { test } from "node:test";
@@ -212,6 +213,23 @@ test("a follower that does not read is let go, and holds up nobody", async (t) =
   }
   const text = Buffer.concat(await response.toArray()).toString();
   assert.match(text.slice(-200), /event: end\ndata: .*limits\.backlog_size.*\n\n$/);
+});
+
+test("a deletion that the disk fails is refused, and leaves no damage", async (t) => {
+  const gateway = await startGateway(t);
+  const limitFileSize = (bytes) =>
+    execFileSync("prlimit", ["--pid", `${gateway.process.pid}`, `--fsize=${bytes}:unlimited`]);
+  const api = new RoomApi(gateway, "r");
+  await api.patch([add("/old", 1)], "?document=yjs");
+
+  limitFileSize(1);
+  await api.expect(503, "DELETE");
+  await api.expect(503, "GET", "/json");
+  limitFileSize("unlimited");
+  await gateway.logged("the store has recovered");
+  await api.patch([add("/new", 2)], "?document=yjs");
+  await gateway.restart();
+  assert.equal((await api.json()).new, 2);
 });
 
 test("a bridged room's Automerge id goes with it", async (t) => {

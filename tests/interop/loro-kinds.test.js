@@ -8,6 +8,7 @@ import { EloAdaptor, LoroEphemeralAdaptor, LoroPersistentStoreAdaptor } from "lo
 import { EphemeralStore, LoroDoc } from "loro-crdt";
 import { decodeEloContainer, MessageType, UpdateStatusCode } from "loro-protocol";
 
+import { RoomApi } from "./support/api.js";
 import {
   defer,
   loroClient,
@@ -54,6 +55,16 @@ async function withStore(t, gateway, Adaptor) {
   defer(t, () => store.destroy());
   return { store, client: await enter(t, gateway, new Adaptor(store)) };
 }
+
+test("the API gives an encrypted room as one container, and not as JSON", async (t) => {
+  const gateway = await startGateway(t);
+  const [a, api] = [await encrypted(t, gateway), new RoomApi(gateway, "room")];
+  for (const word of ["one", "two"]) await receipted(a.client, () => a.type(word));
+  const sent = a.client.sent.flatMap(({ updates = [] }) => updates.flatMap(decodeEloContainer));
+  const records = decodeEloContainer(await api.expect(200, "GET", "/documents/encrypted"));
+  assert.deepEqual(records.at(-1), sent.at(-1));
+  await api.expect(404, "GET", "/json");
+});
 
 test("an encrypted room syncs, and a joiner's wait ends with the text there", async (t) => {
   const gateway = await startGateway(t);
@@ -121,6 +132,11 @@ test("%EPS outlives its author and a crash", async (t) => {
   await gateway.restart();
   const b = await withStore(t, gateway, LoroPersistentStoreAdaptor);
   await until(() => b.store.get("topic") === "kept 📌");
+
+  const copy = new EphemeralStore(60_000);
+  defer(t, () => copy.destroy());
+  copy.apply(await new RoomApi(gateway, "room").expect(200, "GET", "/documents/key-value"));
+  assert.equal(copy.get("topic"), "kept 📌");
 });
 
 test("%FLO is relayed, and replayed after a restart", async (t) => {

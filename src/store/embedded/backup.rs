@@ -11,7 +11,6 @@ use futures_util::{
     StreamExt,
     stream::{self, BoxStream},
 };
-use syncmux_bus::RoomName;
 use tokio::sync::mpsc;
 
 use super::{
@@ -48,7 +47,8 @@ fn write(tables: &Tables, output: impl Write) -> Result<(), StoreError> {
 
     let mut from = vec![0];
     while let Some(first) = view.range(&tables.rooms, from.clone()..).next() {
-        let name = name_in(&first.key()?).ok_or(StoreError::Damaged("a key names no room"))?;
+        let name =
+            RoomKey::name_in(&first.key()?).ok_or(StoreError::Damaged("a key names no room"))?;
         from = [name.as_str().as_bytes(), &[0xff, 0xff]].concat();
         let item = match tables.load_in(&view, &RoomKey::new(&name)) {
             Ok((snapshot, tail, _)) => Item::Room { name, snapshot, tail },
@@ -65,10 +65,6 @@ fn write(tables: &Tables, output: impl Write) -> Result<(), StoreError> {
         }
     }
     writer.finish().map_err(unread)
-}
-
-fn name_in(key: &[u8]) -> Option<RoomName> {
-    RoomName::new(str::from_utf8(key.split(|&byte| byte == 0xff).next()?).ok()?).ok()
 }
 
 impl Write for Pipe {

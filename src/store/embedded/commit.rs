@@ -14,7 +14,10 @@ use std::{
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::{directory::Directory, tables::Tables};
+use super::{
+    directory::Directory,
+    tables::{RoomKey, Tables},
+};
 use crate::store::{Done, Put, StoreError};
 
 /// How long an append that nobody waits for may gather company. The promise is 100 ms on disk,
@@ -34,6 +37,8 @@ pub(super) struct Committer {
     /// `None` if reopening has failed.
     tables: RwLock<Option<Tables>>,
     failure: RwLock<Option<StoreError>>,
+    /// Rooms whose deletion failed. It may yet take effect when the database is reopened.
+    in_doubt: Mutex<Vec<RoomKey>>,
     queue: Mutex<Queue>,
     wake: Condvar,
     /// Last, so that the lock outlives the database.
@@ -71,6 +76,7 @@ impl Committer {
         Ok(Self {
             tables: RwLock::new(Some(Tables::open(&directory.database())?)),
             failure: RwLock::default(),
+            in_doubt: Mutex::default(),
             queue: Mutex::default(),
             wake: Condvar::new(),
             directory,
@@ -128,6 +134,20 @@ impl Committer {
             self.work_within(&mut self.queue.lock(), RETRY_INTERVAL);
         }
         result
+    }
+
+    pub(super) fn delete(&self, room: RoomKey, puts: &[Put]) -> Result<(), StoreError> {
+        self.write(|tables| {
+            tables.delete(&room, puts).inspect_err(|_| self.in_doubt.lock().push(room))
+        })
+    }
+
+    /// A room that went on from records which then vanished would leave a gap in its log.
+    pub(super) fn check_settled(&self, room: &RoomKey) -> Result<(), StoreError> {
+        match self.in_doubt.lock().contains(room) {
+            true => Err(StoreError::Failing("the room's deletion may yet take effect".into())),
+            false => Ok(()),
+        }
     }
 
     /// The thread's work, until [`Self::stop`].
@@ -223,6 +243,7 @@ impl Committer {
         *refused = Undo::default();
 
         *slot = Some(tables);
+        self.in_doubt.lock().clear();
         *self.failure.write() = None;
         tracing::info!("the store has recovered");
         Ok(())

@@ -64,6 +64,7 @@ impl Store for EmbeddedStore {
     fn load(&self, room: &RoomName) -> BoxFuture<'static, Result<Loaded, StoreError>> {
         let (committer, room) = (Arc::clone(&self.committer), RoomKey::new(room));
         off_thread(move || {
+            committer.check_settled(&room)?;
             let (snapshot, tail, next) = committer.read(|tables| tables.load(&room))?;
             let log = Box::new(RoomLog { committer, room, next, broken: Arc::default() });
             Ok(Loaded { snapshot, tail, log })
@@ -89,7 +90,7 @@ impl Store for EmbeddedStore {
         let (committer, room) = (Arc::clone(&self.committer), RoomKey::new(room));
         off_thread(move || {
             let was_stored = committer.read(|tables| tables.has(&room))?;
-            committer.write(|tables| tables.delete(&room, &puts)).map(|()| was_stored)
+            committer.delete(room, &puts).map(|()| was_stored)
         })
     }
 

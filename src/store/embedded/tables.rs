@@ -229,7 +229,7 @@ impl Tables {
 }
 
 /// The start of all of a room's keys: its name and `ff`, a byte that UTF-8 never has.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(super) struct RoomKey(Box<[u8]>);
 
 impl RoomKey {
@@ -258,7 +258,7 @@ impl RoomKey {
         [&*self.0, &[0xff]].concat()
     }
 
-    fn name_in(key: &[u8]) -> Option<RoomName> {
+    pub(super) fn name_in(key: &[u8]) -> Option<RoomName> {
         RoomName::new(str::from_utf8(key.split(|&byte| byte == 0xff).next()?).ok()?).ok()
     }
 }
