@@ -11,6 +11,7 @@ use crate::{
     config::Config,
     connection::Registry,
     descriptors, front_ends,
+    metrics::METRICS,
     router::{Aliases, Router},
     store::{Store, StoreError},
     transport::Admission,
@@ -75,7 +76,9 @@ impl Gateway {
         match origin.filter(|_| self.config.is_local_only()).map(String::from_utf8_lossy) {
             Some(origin) if !auth::admits_origin(&origin, &self.config.origins) => {
                 tracing::info!(?origin, "refused a page whose origin is not listed in `origins`");
-                Err(Refusal::new(Cause::Forbidden, "this origin is not listed in `origins`"))
+                let why = Refusal::new(Cause::Forbidden, "this origin is not listed in `origins`");
+                METRICS.refused(&why);
+                Err(why)
             }
             _ => Ok(()),
         }

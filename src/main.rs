@@ -15,12 +15,15 @@ mod drain;
 mod front_ends;
 mod gateway;
 mod http;
+mod logging;
+mod metrics;
 mod presence;
 mod room;
 mod router;
 mod seldom;
 mod store;
 mod transport;
+mod webhook;
 
 fn main() -> std::process::ExitCode {
     cli::run()

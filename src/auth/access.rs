@@ -11,7 +11,7 @@ use axum::{
 use syncmux_bus::{Refusal, RoomName};
 
 use super::{Grant, Need, Pass};
-use crate::{connection::Caller, gateway::Gateway};
+use crate::{connection::Caller, gateway::Gateway, metrics::METRICS};
 
 /// Extracting it answers a request that has no usable token.
 #[derive(Clone)]
@@ -30,11 +30,11 @@ impl Access {
         room: &RoomName,
         need: Need,
     ) -> Result<Option<Arc<Grant>>, Refusal> {
-        self.pass.grant(room, need).await
+        self.pass.grant(room, need).await.inspect_err(|why| METRICS.refused(why))
     }
 
     pub(crate) fn require_admin(&self) -> Result<(), Refusal> {
-        self.admin.clone()
+        self.admin.clone().inspect_err(|why| METRICS.refused(why))
     }
 
     pub(crate) fn is_admin(&self) -> bool {
@@ -77,5 +77,6 @@ pub(crate) fn unauthorized(why: &Refusal) -> Response {
 }
 
 fn error(status: StatusCode, why: &Refusal) -> Response {
+    METRICS.refused(why);
     (status, Json(serde_json::json!({ "error": why.detail }))).into_response()
 }

@@ -7,7 +7,7 @@ use super::{
     serve::{Serve, ServeError},
     terminal::print,
 };
-use crate::{auth::Authority, config::Config, transport::tls::Keeper};
+use crate::{auth::Authority, config::Config, transport::tls::Keeper, webhook};
 
 #[derive(clap::Args)]
 pub(super) struct Check {
@@ -48,6 +48,7 @@ fn vet(config: &Config) -> Result<(), ServeError> {
     let warnings = tracing_subscriber::fmt().with_max_level(tracing::Level::WARN);
     warnings.with_writer(io::stderr).with_target(false).without_time().init();
     Authority::new(config)?;
+    webhook::Keys::read(config)?;
     if let Some(files) = config.tls.files()? {
         Keeper::from_files(files, SystemTime::now())?;
     }

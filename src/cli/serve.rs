@@ -8,21 +8,22 @@ use std::{
     time::SystemTime,
 };
 
-use tracing::{Level, level_filters::LevelFilter};
-use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing::level_filters::LevelFilter;
 
 use super::{banner::banner, signals, token::SecretSource};
 use crate::{
     auth::{Authority, SetupError},
-    config::{self, Bridge, Config, ConfigError, HalfConfigured, Pattern, TlsConfig},
+    config::{self, Bridge, Config, ConfigError, HalfConfigured, LogFormat, Pattern, TlsConfig},
     drain,
     gateway::{self, Gateway},
     http::Routes,
+    logging,
     store::{EmbeddedStore, OpenError},
     transport::{
         self, quic, tcp,
         tls::{Keeper, PairError},
     },
+    webhook,
 };
 
 /// The CRDT libraries recurse on nested data, and an overflow cannot be caught. Only the pages
@@ -60,6 +61,9 @@ pub(super) struct Serve {
     /// How much to log: off, error, warn, info, debug or trace [default: info]
     #[arg(long, env = "SYNCMUX_LOG", value_name = "LEVEL", value_parser = config::parse_level)]
     log: Option<LevelFilter>,
+    /// Lines for people, or one JSON object on each [default: text]
+    #[arg(long, env = "SYNCMUX_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -76,6 +80,8 @@ pub(super) enum ServeError {
     HalfTls(#[from] HalfConfigured),
     #[error("cannot set up TLS: {0}")]
     Tls(#[from] PairError),
+    #[error(transparent)]
+    Webhook(#[from] webhook::KeyError),
     #[error("cannot start: {0}")]
     Start(#[from] io::Error),
 }
@@ -83,7 +89,7 @@ pub(super) enum ServeError {
 impl Serve {
     pub(super) fn run(self) -> Result<(), ServeError> {
         let config = self.into_config()?;
-        start_logging(config.log);
+        logging::start(config.log, config.log_format);
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         runtime.enable_all().thread_stack_size(STACK_BYTES).build()?.block_on(serve(config))
     }
@@ -96,6 +102,7 @@ impl Serve {
             listen: self.listen.unwrap_or(file.listen),
             data: self.data.unwrap_or(file.data),
             log: self.log.unwrap_or(file.log),
+            log_format: self.log_format.unwrap_or(file.log_format),
             allow_anonymous: self.allow_anonymous.unwrap_or(file.allow_anonymous),
             auth: self.secret.apply(file.auth),
             tls: TlsConfig {
@@ -114,6 +121,7 @@ impl Serve {
 
 async fn serve(config: Config) -> Result<(), ServeError> {
     let authority = Authority::new(&config)?;
+    let webhook_keys = webhook::Keys::read(&config)?;
     if config.allow_anonymous {
         tracing::warn!("anyone who reaches the gateway may read and write every room");
     }
@@ -137,6 +145,7 @@ async fn serve(config: Config) -> Result<(), ServeError> {
     let _ = store.announce(&super::target::local_url(listen, has_tls));
     let gateway = Gateway::guarded(Config { listen, ..config }, authority, store).await;
     let gateway = gateway.map_err(|error| ServeError::Data(data, error.into()))?;
+    let webhooks = webhook::Senders::start(&gateway, webhook_keys);
     // Nobody reading the addresses is no reason to stop serving them.
     let _ = io::stdout().write_all(banner(listen, has_tls).as_bytes());
 
@@ -148,20 +157,7 @@ async fn serve(config: Config) -> Result<(), ServeError> {
         () = drain::notice(&gateway, &mut stop_requests) => {}
     }
     drain::stop(&gateway, stop_requests).await;
-    quic.stop(&gateway::stopping()).await;
+    let close = gateway::stopping();
+    tokio::join!(quic.stop(&close), webhooks.stop());
     Ok(())
-}
-
-/// Libraries report every bad input at length, so they are heard only at `trace`.
-fn start_logging(level: LevelFilter) {
-    let libraries = if level == Level::TRACE { LevelFilter::INFO } else { LevelFilter::OFF };
-    let filter = Targets::new().with_default(libraries).with_target("syncmux", level);
-    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
-    // A log on the disk that is full must not take the gateway down.
-    tracing_subscriber::registry().with(filter).with(lines.log_internal_errors(false)).init();
-    // Panics are caught, and their messages can quote users' text.
-    std::panic::set_hook(Box::new(|panic| {
-        let place = panic.location().map(ToString::to_string);
-        tracing::error!(cause = ?panic.payload_as_str().unwrap_or_default(), place, "panic");
-    }));
 }

@@ -9,6 +9,7 @@ mod pattern;
 mod proxies;
 mod tls;
 mod values;
+mod webhook;
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
@@ -24,6 +25,7 @@ pub(crate) use pattern::Pattern;
 pub(crate) use proxies::Proxies;
 pub(crate) use tls::{HalfConfigured, PemFiles, TlsConfig};
 pub(crate) use values::{PublicUrl, parse_address, parse_level};
+pub(crate) use webhook::{Webhook, WebhookSecret};
 
 #[derive(Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -33,6 +35,7 @@ pub(crate) struct Config {
     pub(crate) data: PathBuf,
     #[serde(deserialize_with = "values::level")]
     pub(crate) log: LevelFilter,
+    pub(crate) log_format: LogFormat,
     /// Browser origins that may connect, besides loopback ones.
     pub(crate) origins: Vec<String>,
     /// Where clients reach the gateway besides its own address, such as through a proxy.
@@ -50,6 +53,8 @@ pub(crate) struct Config {
     pub(crate) limits: Limits,
     #[serde(rename = "bridge")]
     pub(crate) bridges: Vec<Bridge>,
+    #[serde(rename = "webhook")]
+    pub(crate) webhooks: Vec<Webhook>,
 }
 
 impl Config {
@@ -70,6 +75,7 @@ impl Default for Config {
             listen: ([127, 0, 0, 1], 8787).into(),
             data: "./syncmux-data".into(),
             log: LevelFilter::INFO,
+            log_format: LogFormat::Text,
             origins: Vec::new(),
             public_urls: Vec::new(),
             trusted_proxies: Proxies::default(),
@@ -80,8 +86,16 @@ impl Default for Config {
             store: StoreConfig::default(),
             limits: Limits::default(),
             bridges: Vec::new(),
+            webhooks: Vec::new(),
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
 }
 
 #[derive(Debug, PartialEq, Deserialize)]

@@ -18,6 +18,7 @@ use tokio::time::timeout;
 use crate::{
     front_ends::{self, Target},
     gateway::{Gateway, stopping},
+    metrics::Metered,
     transport::{Ended, Link},
 };
 pub(crate) use credit::Credit;
@@ -31,12 +32,8 @@ pub(crate) use registry::Registry;
 pub(crate) use seats::Seats;
 
 /// Serves a link until either side ends it.
-pub(crate) async fn serve(
-    gateway: Arc<Gateway>,
-    target: Target,
-    caller: Caller,
-    mut link: impl Link,
-) {
+pub(crate) async fn serve(gateway: Arc<Gateway>, target: Target, caller: Caller, link: impl Link) {
+    let mut link = Metered::new(link);
     let mut cx = Context::new(Instant::now());
     let close = converse(&gateway, target, caller, &mut link, &mut cx).await;
     tracing::debug!(?close, "connection ended");
@@ -52,7 +49,7 @@ async fn converse(
     gateway: &Arc<Gateway>,
     target: Target,
     caller: Caller,
-    link: &mut impl Link,
+    link: &mut Metered<impl Link>,
     cx: &mut Context,
 ) -> Option<Close> {
     let outbox = Arc::new(Outbox::new(&gateway.config.limits));
@@ -68,6 +65,7 @@ async fn converse(
     let pass = gateway.authority.pass(&caller, &gateway.config);
     let Caller { transport, address, .. } = caller;
     outbox.introduce(Peer { protocol: front_end.name(), transport, address });
+    link.introduce(front_end.name(), transport);
     driver::set_clocks(cx);
     let mut session = {
         let mut opening = gateway.opening(target.room);

@@ -17,7 +17,10 @@ use parking_lot::Mutex;
 use syncmux_bus::{Close, Event, Notice, Response, Seat};
 
 use super::Peer;
-use crate::config::Limits;
+use crate::{
+    config::Limits,
+    metrics::{self, METRICS},
+};
 
 /// What a queued event costs besides its payload.
 const EVENT_BYTES: usize = 128;
@@ -87,6 +90,7 @@ impl Outbox {
     }
 
     pub(crate) fn send(&self, event: Event, delivery: Delivery) {
+        metrics::count_refusal_in(&event);
         let size = size_of_event(&event);
         let mut queue = self.queue.lock();
         if queue.close.is_some() {
@@ -125,6 +129,7 @@ impl Outbox {
         drop(queue);
         if let Some(limit) = passed {
             tracing::info!(limit, "closing a connection that fell behind");
+            METRICS.fell_behind.inc();
             self.close(Close::new(Close::TRY_AGAIN, format!("too far behind ({limit}); resync")));
         } else if was_empty {
             self.waker.wake();

@@ -27,6 +27,11 @@ pub(crate) const KIND_NAMES: [(DocumentKind, &str); 6] = [
     (DocumentKind::KeyValue, "key-value"),
 ];
 
+pub(crate) fn kind_name(kind: DocumentKind) -> &'static str {
+    let named = KIND_NAMES.into_iter().find(|&(known, _)| known == kind);
+    named.expect("the gateway is built with the bus that it serves").1
+}
+
 /// One document in memory.
 pub(crate) trait Replica: Send {
     /// Screens and applies updates from peers, all or none. For each it returns what must be stored

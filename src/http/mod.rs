@@ -6,6 +6,7 @@ pub(crate) mod client;
 mod cors;
 mod failure;
 mod local;
+mod metrics;
 mod rooms;
 
 use std::{convert::Infallible, net::IpAddr, sync::Arc};
@@ -55,6 +56,8 @@ impl Routes {
         let routes = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))
+            .route("/metrics", get(metrics::exposition))
+            .route("/api/stats", get(metrics::stats))
             .route("/api/backup", get(backup::backup))
             .merge(rooms::routes())
             .route("/api/openapi.json", get(description))

@@ -212,6 +212,7 @@ impl Room {
         for (to, receipt) in receipts {
             documents.journal.once_stored(&to, Notice::Receipt(receipt), Delivery::Reply);
         }
+        self.announce(&outcome.news);
         let edited =
             |kind| outcome.news.iter().any(|news| news.kind == kind && news.author.is_none());
         let has_news_for_dialogue = edited(DocumentKind::Automerge);

@@ -21,6 +21,7 @@ use crate::{
     config::Crdt,
     connection::Credit,
     document::{self, Limits, Mirror, Replica},
+    metrics::METRICS,
     store::{Entry, Loaded, Part},
 };
 
@@ -138,6 +139,7 @@ impl Documents {
         filing: Option<Filing>,
         credits: Vec<Credit>,
     ) {
+        let repairs = self.link.repairs;
         for entry in entries {
             match entry.part {
                 Part::Document(kind) => {
@@ -147,6 +149,9 @@ impl Documents {
                 }
                 Part::Link => self.link.follow(Link::decode(&entry.data)),
             }
+        }
+        if self.link.repairs > repairs {
+            METRICS.repairs.inc_by(self.link.repairs - repairs);
         }
         self.tail_bytes += size_of(entries);
         self.tail_updates += entries.len();
@@ -236,6 +241,7 @@ impl Documents {
 
         let start = Instant::now();
         let result = self.replace_log().await;
+        METRICS.compactions.count(if result.is_ok() { "done" } else { "failed" });
         let least = if result.is_ok() { Duration::ZERO } else { REST_AFTER_FAILURE };
         self.compact_not_before = Instant::now() + least.max(start.elapsed() * COMPACTION_REST);
         result

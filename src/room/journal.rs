@@ -47,6 +47,8 @@ struct State {
     failure: Option<StoreError>,
     /// The room is woken for a success only if a notice waits for it.
     awaited: u64,
+    /// Each with the number of records that must be stored first.
+    callbacks: VecDeque<(u64, Box<dyn FnOnce() + Send>)>,
 }
 
 struct Held {
@@ -89,6 +91,13 @@ impl Journal {
     pub(super) fn once_stored(&mut self, to: &Address, notice: Notice, delivery: Delivery) {
         self.held_bytes += size_of_notice(&notice);
         self.held.push_back(Held { after: self.appended, to: to.clone(), notice, delivery });
+    }
+
+    /// Runs a quick `callback` once every append so far is on disk, and never if one fails.
+    pub(super) fn when_stored(&self, callback: Box<dyn FnOnce() + Send>) {
+        let mut state = self.progress.state.lock();
+        state.callbacks.push_back((self.appended, callback));
+        state.call_back();
     }
 
     /// Sends the notices whose turn has come, and asks the store to hurry for the rest.
@@ -146,11 +155,21 @@ impl Progress {
             Ok(()) => state.stored += 1,
             Err(error) => _ = state.failure.get_or_insert(error),
         }
+        state.call_back();
         let concerns_room = state.failure.is_some() || state.finished <= state.awaited;
         drop(state);
         self.changed.notify_one();
         if concerns_room {
             self.mailbox.wake();
+        }
+    }
+}
+
+impl State {
+    /// The lock is held meanwhile, so a room that has settled has no callback still to come.
+    fn call_back(&mut self) {
+        while let Some((_, callback)) = self.callbacks.pop_front_if(|it| it.0 <= self.stored) {
+            callback();
         }
     }
 }

@@ -1,5 +1,6 @@
 //! A room: one task that owns its members and its three lanes, and drains its queue in batches.
 
+mod announce;
 mod contents;
 #[cfg(test)]
 mod disk;

@@ -9,6 +9,7 @@ use super::{
     documents::{self, Document, Documents},
     members::Member,
 };
+use crate::metrics::METRICS;
 
 /// A room that unloads with a log this long is compacted first, so that it loads quickly.
 const COMPACT_ON_UNLOAD: usize = 100;
@@ -66,6 +67,7 @@ impl Room {
                 return;
             }
             tracing::warn!(room = ?self.name, ?kinds, "rebuilding a replica after a failed import");
+            METRICS.rebuilds.inc_by(kinds.len() as u64);
             if let Err(why) = Box::pin(self.reopen(&kinds)).await {
                 return self.forget_documents(&why).await;
             }

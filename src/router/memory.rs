@@ -52,6 +52,10 @@ impl Memory {
         Share { memory: Arc::clone(self), bytes: 0, ticket: None, is_stunted: false }
     }
 
+    pub(crate) fn used(&self) -> usize {
+        self.ledger.lock().used
+    }
+
     fn refusal(&self) -> Refusal {
         let detail = format!("rooms in use fill {} bytes (limits.room_memory)", self.limit);
         if self.log.is_due() {

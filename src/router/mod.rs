@@ -18,6 +18,7 @@ use crate::{
     presence::Now,
     room::{self, Letter, Mailbox},
     store::Store,
+    webhook::Webhooks,
 };
 
 pub(crate) use aliases::Aliases;
@@ -30,6 +31,7 @@ pub(crate) struct Router {
     pub(crate) catalog: Catalog,
     pub(crate) aliases: Aliases,
     pub(crate) memory: Arc<Memory>,
+    pub(crate) webhooks: Webhooks,
     pub(crate) started: Now,
     rooms: DashMap<RoomName, Arc<Mailbox>>,
     tasks: TaskTracker,
@@ -50,6 +52,7 @@ impl Router {
         Arc::new(Self {
             entropy,
             memory: Memory::new(config.limits.room_memory),
+            webhooks: Webhooks::new(&config),
             config,
             store,
             catalog,
@@ -100,6 +103,10 @@ impl Router {
     /// `None` if the room is not loaded.
     pub(crate) fn member_count(&self, name: &RoomName) -> Option<usize> {
         self.rooms.get(name).map(|mailbox| mailbox.member_count())
+    }
+
+    pub(crate) fn room_count(&self) -> usize {
+        self.rooms.len()
     }
 
     /// Has a room look at the catalog again, if it is loaded.

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use syncmux_bus::Close;
 use tokio::sync::Notify;
 
-use crate::{config::Config, seldom::Seldom};
+use crate::{config::Config, metrics::METRICS, seldom::Seldom};
 
 /// Telling a peer why it is refused takes a connection too. This many may be hearing it at once.
 const REFUSALS: usize = 1024;
@@ -178,6 +178,7 @@ fn network_of(address: IpAddr) -> IpAddr {
 }
 
 fn refuse(log: &Seldom, address: Option<IpAddr>, cause: String) -> Close {
+    METRICS.turned_away.inc();
     if log.is_due() {
         tracing::warn!(
             address = address.map(tracing::field::display),

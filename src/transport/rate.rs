@@ -8,7 +8,7 @@ use std::{
 
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use crate::{config::Limits, seldom::Seldom};
+use crate::{config::Limits, metrics::METRICS, seldom::Seldom};
 
 /// A token bucket, kept as the time at which it will be full again.
 pub(super) struct Rate {
@@ -43,6 +43,7 @@ impl Rate {
             && let Some(resume_at) = self.charge(messages, Instant::now())
         {
             self.pause = Some(Box::pin(sleep_until(resume_at)));
+            METRICS.throttled.inc();
             if LOG.is_due() {
                 tracing::warn!("slowing a connection to limits.message_rate");
             }

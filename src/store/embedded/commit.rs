@@ -18,7 +18,10 @@ use super::{
     directory::Directory,
     tables::{RoomKey, Tables},
 };
-use crate::store::{Done, Put, StoreError};
+use crate::{
+    metrics::METRICS,
+    store::{Done, Put, StoreError},
+};
 
 /// How long an append that nobody waits for may gather company. The promise is 100 ms on disk,
 /// which leaves the rest for the commit before it and for its own.
@@ -130,6 +133,7 @@ impl Committer {
         let result = self.read(write);
         if let Err(error @ StoreError::Failing(cause)) = &result {
             tracing::error!(%cause, "the store has failed; refusing updates until the disk works");
+            METRICS.store_failures.inc();
             *self.failure.write() = Some(error.clone());
             self.work_within(&mut self.queue.lock(), RETRY_INTERVAL);
         }
@@ -202,6 +206,7 @@ impl Committer {
         for append in after_gap {
             (append.done)(Err(StoreError::Failing("an earlier write was lost".into())));
         }
+        let (start, bytes) = (Instant::now(), appends.iter().map(|it| it.record.len()).sum());
         let result = self.write(|tables| {
             let mut batch = tables.batch();
             for append in &mut appends {
@@ -220,6 +225,9 @@ impl Committer {
             }
             Err(error.into())
         });
+        if result.is_ok() && !appends.is_empty() {
+            METRICS.committed(start.elapsed(), bytes);
+        }
         for append in appends {
             append.broken.store(result.is_err(), Ordering::Relaxed);
             (append.done)(result.clone());
