@@ -16,7 +16,7 @@ use super::client::{self, Client};
 use crate::{
     config::{Crdt, Limits},
     connection::{Credit, Outbox},
-    room::{Address, Letter, Request, Room, disk::Disk},
+    room::{Actor, Address, Letter, Request, Room, disk::Disk},
 };
 
 /// Far more rounds than any exchange needs.
@@ -184,9 +184,8 @@ impl World {
 
     /// What an operator is told of the translation.
     pub(super) fn status(&mut self) -> serde_json::Value {
-        let agent = self.peers.iter().find_map(|peer| peer.agent);
-        let status = self.run(async |room| room.status(agent).await).unwrap();
-        serde_json::from_slice::<serde_json::Value>(&status).unwrap()["translation"].take()
+        let status = self.run(async |room| room.status(Actor::Admin).await).unwrap();
+        serde_json::json!(status)["translation"].take()
     }
 }
 
