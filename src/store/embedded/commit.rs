@@ -14,8 +14,14 @@ use std::{
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::{directory::Directory, tables::Tables};
-use crate::store::{Done, Put, StoreError};
+use super::{
+    directory::Directory,
+    tables::{RoomKey, Tables},
+};
+use crate::{
+    metrics::METRICS,
+    store::{Done, Put, StoreError},
+};
 
 /// How long an append that nobody waits for may gather company. The promise is 100 ms on disk,
 /// which leaves the rest for the commit before it and for its own.
@@ -34,6 +40,8 @@ pub(super) struct Committer {
     /// `None` if reopening has failed.
     tables: RwLock<Option<Tables>>,
     failure: RwLock<Option<StoreError>>,
+    /// Rooms whose deletion failed. It may yet take effect when the database is reopened.
+    in_doubt: Mutex<Vec<RoomKey>>,
     queue: Mutex<Queue>,
     wake: Condvar,
     /// Last, so that the lock outlives the database.
@@ -71,6 +79,7 @@ impl Committer {
         Ok(Self {
             tables: RwLock::new(Some(Tables::open(&directory.database())?)),
             failure: RwLock::default(),
+            in_doubt: Mutex::default(),
             queue: Mutex::default(),
             wake: Condvar::new(),
             directory,
@@ -124,10 +133,25 @@ impl Committer {
         let result = self.read(write);
         if let Err(error @ StoreError::Failing(cause)) = &result {
             tracing::error!(%cause, "the store has failed; refusing updates until the disk works");
+            METRICS.store_failures.inc();
             *self.failure.write() = Some(error.clone());
             self.work_within(&mut self.queue.lock(), RETRY_INTERVAL);
         }
         result
+    }
+
+    pub(super) fn delete(&self, room: RoomKey, puts: &[Put]) -> Result<(), StoreError> {
+        self.write(|tables| {
+            tables.delete(&room, puts).inspect_err(|_| self.in_doubt.lock().push(room))
+        })
+    }
+
+    /// A room that went on from records which then vanished would leave a gap in its log.
+    pub(super) fn check_settled(&self, room: &RoomKey) -> Result<(), StoreError> {
+        match self.in_doubt.lock().contains(room) {
+            true => Err(StoreError::Failing("the room's deletion may yet take effect".into())),
+            false => Ok(()),
+        }
     }
 
     /// The thread's work, until [`Self::stop`].
@@ -182,6 +206,7 @@ impl Committer {
         for append in after_gap {
             (append.done)(Err(StoreError::Failing("an earlier write was lost".into())));
         }
+        let (start, bytes) = (Instant::now(), appends.iter().map(|it| it.record.len()).sum());
         let result = self.write(|tables| {
             let mut batch = tables.batch();
             for append in &mut appends {
@@ -200,6 +225,9 @@ impl Committer {
             }
             Err(error.into())
         });
+        if result.is_ok() && !appends.is_empty() {
+            METRICS.committed(start.elapsed(), bytes);
+        }
         for append in appends {
             append.broken.store(result.is_err(), Ordering::Relaxed);
             (append.done)(result.clone());
@@ -223,6 +251,7 @@ impl Committer {
         *refused = Undo::default();
 
         *slot = Some(tables);
+        self.in_doubt.lock().clear();
         *self.failure.write() = None;
         tracing::info!("the store has recovered");
         Ok(())
