@@ -6,7 +6,16 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { gzipSync } from "node:zlib";
 
-import { BINARY, Child, CLIENTS, startGateway, tempDir } from "./support/index.js";
+import {
+  AtomicPeer,
+  BINARY,
+  Child,
+  CLIENTS,
+  LoroPeer,
+  startGateway,
+  tempDir,
+  until,
+} from "./support/index.js";
 
 const ROOT = join(import.meta.dirname, "../..");
 
@@ -21,7 +30,7 @@ function greetingOf(example) {
   return new RegExp(`^Hello from \\w+, process ${example.pid}$`);
 }
 
-for (const Client of CLIENTS) {
+for (const Client of [...CLIENTS, AtomicPeer]) {
   const path = `examples/${Client.protocol}.js`;
 
   test(`${path}: two runs see each other's lines, and a later edit`, async (t) => {
@@ -51,6 +60,32 @@ for (const Client of CLIENTS) {
     await example.printed(greetingOf(example));
   });
 }
+
+for (const order of [
+  ["atomic", "loro"],
+  ["loro", "atomic"],
+]) {
+  test(`the ${order.join(" example and then the ")} example share one text`, async (t) => {
+    const gateway = await startGateway(t);
+    const first = runScript(t, `examples/${order[0]}.js`, gateway.url);
+    await first.printed(greetingOf(first));
+    const observer = await LoroPeer.open(t, gateway.url, "guestbook");
+    await until(() => observer.text() !== "");
+
+    const second = runScript(t, `examples/${order[1]}.js`, gateway.url);
+    await first.printed(greetingOf(second));
+    await second.printed(greetingOf(first));
+    assert.deepEqual([...first.stderr, ...second.stderr], []);
+  });
+}
+
+test("examples/atomic.js says why a private room refuses it", async (t) => {
+  const gateway = await startGateway(t);
+  const owner = await AtomicPeer.connect(t, gateway.url);
+  const example = runScript(t, "examples/atomic.js", gateway.url, await owner.createDrive());
+  assert.equal((await example.exited()).code, 1);
+  assert.match(example.stderr.join("\n"), /Unauthorized/);
+});
 
 function replay(t, trace) {
   const path = join(tempDir(t), "trace.json.gz");

@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 
 import { atomicBundle, clientLog, fetchOnly, localDatabase } from "./atomic-bundle.js";
-import { Traffic } from "./atomic-traffic.js";
+import { isSyncAnswered, Traffic } from "./atomic-traffic.js";
 import { defer } from "./scope.js";
 import { until, within } from "./wait.js";
 
@@ -82,7 +82,7 @@ export class AtomicPeer {
   }
 
   /**
-   * Opens a room that holds a Loro document, whichever protocol wrote it.
+   * Opens a room's Loro document, whichever protocol wrote it. In an empty room, waits for one.
    * @param {Scope} t
    * @param {string} base
    * @param {string} room
@@ -90,7 +90,10 @@ export class AtomicPeer {
    */
   static async open(t, base, room, options) {
     const peer = await AtomicPeer.connect(t, base, { ...options, drive: room });
-    await peer.get(peer.subject);
+    await peer.get(peer.subject).catch((error) => {
+      if (error.type !== "NotFound") throw error;
+      return until(() => peer.holds(peer.subject), `a document in ${room}`);
+    });
     return peer;
   }
 
@@ -258,10 +261,8 @@ export class AtomicPeer {
   }
 
   /** Syncs the drive once more, and returns the frames of that exchange. */
-  async sync() {
-    const [sent, received] = [this.traffic.sent.length, this.traffic.received.length];
-    await this.#synced(() => this.store.getDefaultWebSocket().resyncDrive(this.subject));
-    return { sent: this.traffic.sent.slice(sent), received: this.traffic.received.slice(received) };
+  sync() {
+    return this.#synced(() => this.store.getDefaultWebSocket().resyncDrive(this.subject));
   }
 
   settled() {
@@ -322,12 +323,12 @@ export class AtomicPeer {
   /** @param {() => unknown} start Makes the client begin a sync. */
   async #synced(start) {
     const latest = () => this.store.getSyncStatus().lastDriveSync;
-    const before = latest();
+    const [before, frames] = [latest(), this.traffic.fromNow()];
     await start();
-    const state = () => ({
-      last: this.traffic.received.at(-1)?.name,
-      refusals: this.traffic.refusals(),
-    });
-    await until(() => latest() !== before, `the sync of ${this.room}`, { state });
+    // The client calls a sync done while answers to it are still on their way.
+    const done = () => latest() !== before && isSyncAnswered(frames());
+    const state = () => ({ last: frames().received.at(-1), refusals: this.traffic.refusals() });
+    await until(done, `the sync of ${this.room}`, { state });
+    return frames();
   }
 }

@@ -57,6 +57,12 @@ export class Traffic {
     });
   }
 
+  /** Returns a function that gives the frames from now until it is called. */
+  fromNow() {
+    const [sent, received] = [this.sent.length, this.received.length];
+    return () => ({ sent: this.sent.slice(sent), received: this.received.slice(received) });
+  }
+
   /** The ERROR frames so far. */
   refusals() {
     return this.received
@@ -82,6 +88,21 @@ export class Traffic {
 /** @param {Frame[]} frames */
 export function namesOf(frames) {
   return frames.map(({ name }) => name);
+}
+
+/**
+ * Whether each SYNC and SYNC_PUSH has had its answer, and each SYNC_DIFF its last chunk.
+ * @param {{ sent: Frame[], received: Frame[] }} frames
+ */
+export function isSyncAnswered({ sent, received }) {
+  /** @type {(frames: Frame[], ...names: string[]) => Frame[]} */
+  const only = (frames, ...names) => frames.filter(({ name }) => names.includes(name));
+  const asked = only(sent, "SYNC", "SYNC_PUSH");
+  const answers = only(received, "SYNC_OK", "SYNC_RESEND", "ERROR");
+  const lasts = only(received, "SYNC_PUSH").filter(
+    ({ body }) => body[2 + body.readUInt16BE(0)] & 1,
+  );
+  return answers.length + lasts.length >= asked.length;
 }
 
 /**
