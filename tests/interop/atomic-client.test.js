@@ -202,10 +202,12 @@ for (const how of ["stop", "kill"]) {
     await laptop.held(doomed).destroy();
 
     let ended;
-    laptop.socket.prependOnceListener("message", () => (ended = gateway[how]()));
+    laptop.socket.on("message", () => {
+      if (laptop.traffic.received.at(-1).name === "COMMIT_OK") ended ??= gateway[how]();
+    });
     await laptop.set(nested, { name: "Last" });
+    assert(ended, "no COMMIT_OK");
     await ended;
-    assert.equal(laptop.traffic.received.at(-1).name, "COMMIT_OK");
     await laptop.close();
     await gateway.restart();
 

@@ -202,7 +202,7 @@ export class AtomicPeer {
     for (const [name, value] of Object.entries(properties)) {
       await resource.set(property(name), value, false);
     }
-    await within(resource.save(), `the save of ${subject}`);
+    await this.#save(resource);
   }
 
   /**
@@ -316,8 +316,15 @@ export class AtomicPeer {
     const entries = Object.entries(properties).map(([name, value]) => [property(name), value]);
     const propVals = Object.fromEntries(entries);
     const resource = await this.store.newResource({ ...options, propVals });
-    await within(resource.save(), "a genesis");
+    await this.#save(resource);
     return resource.subject;
+  }
+
+  /** @param {Resource} resource Its `save()` returns early while an earlier one is under way. */
+  async #save(resource) {
+    const what = `the save of ${resource.subject}`;
+    await within(resource.save(), what);
+    await until(() => !this.store.outbox.isDraining, what);
   }
 
   /** @param {() => unknown} start Makes the client begin a sync. */
