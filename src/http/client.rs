@@ -8,16 +8,24 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{client::legacy::connect::HttpConnector, rt::TokioExecutor};
 use rustls::{ClientConfig, RootCertStore};
 
+use crate::transport::tls::crypto;
+
 pub(crate) type Client =
     hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 
 /// It trusts the system's roots, or those in `SSL_CERT_FILE`. Without any, plain HTTP still works.
 pub(crate) fn new() -> Client {
     let rootless = |_| {
-        let tls = ClientConfig::builder().with_root_certificates(RootCertStore::empty());
+        let tls = ClientConfig::builder_with_provider(crypto().into())
+            .with_safe_default_protocol_versions();
+        let tls = tls
+            .expect("ring has the default versions")
+            .with_root_certificates(RootCertStore::empty());
         HttpsConnectorBuilder::new().with_tls_config(tls.with_no_client_auth())
     };
-    let tls = HttpsConnectorBuilder::new().with_native_roots().unwrap_or_else(rootless);
+    let tls = HttpsConnectorBuilder::new()
+        .with_provider_and_native_roots(crypto())
+        .unwrap_or_else(rootless);
     let connector = tls.https_or_http().enable_http1().build();
     hyper_util::client::legacy::Client::builder(TokioExecutor::new()).build(connector)
 }
