@@ -9,6 +9,7 @@ import { decode, encode } from "cbor-x";
 import * as encoding from "lib0/encoding";
 
 import { AutomergePeer, converged, RawSocket, startGateway, until } from "./support/index.js";
+import { scrape } from "./support/operations.js";
 
 const hex = (text) => Buffer.from(text.replaceAll(" ", ""), "hex");
 const varUint = (number) => encoding.encode((encoder) => encoding.writeVarUint(encoder, number));
@@ -183,6 +184,7 @@ test("live clients carry on when the replica is rebuilt", async (t) => {
   await converged([ann, bob], "one two ");
   bob.append("three");
   await converged([ann, bob], "one two three");
+  assert.equal((await scrape(gateway)).rebuilds_total, 1);
   assert.equal(ann.handle.heads().length, 1);
   assert.deepEqual([ann.closures, bob.closures], [[], []]);
 });

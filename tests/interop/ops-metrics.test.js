@@ -59,7 +59,10 @@ test("frames and bytes are those that the peer counts, also where the first fram
   const samples = await scrape(gateway);
   for (const direction of ["in", "out"]) {
     const series = `{${labels("loro")},direction="${direction}"}`;
-    assert.deepEqual([samples[`frames_total${series}`], samples[`bytes_total${series}`]], [100, 400]);
+    assert.deepEqual(
+      [samples[`frames_total${series}`], samples[`bytes_total${series}`]],
+      [100, 400],
+    );
   }
   const traffic = { frames_in: 100, frames_out: 100, bytes_in: 400, bytes_out: 400 };
   assert.deepEqual((await stats(gateway)).totals, { ...traffic, updates: 0, refusals: 0 });
@@ -75,17 +78,36 @@ test("each transport has series of its own", async (t) => {
 });
 
 test("refusals and closes are counted by cause", async (t) => {
-  const config = "[limits]\nupdate_size = 1000\nconnections = 2";
-  const gateway = await startGateway(t, { config });
+  const gateway = await startGateway(t, { config: "[limits]\nupdate_size = 1000" });
   const stranger = await RawSocket.open(t, `${gateway.url}/`);
   const peer = await LoroPeer.create(t, gateway.url);
-  await (await RawSocket.open(t, `${gateway.url}/loro`)).closed();
   stranger.send(Buffer.from("no protocol"));
   await stranger.closed();
   peer.append(noise(5000, 1));
   await measured(gateway, 'refusals_total{cause="too_large"}', 1);
   await measured(gateway, 'connections_closed_total{reason="protocol_error"}', 1);
-  assert((await scrape(gateway)).connections_refused_total >= 1);
+});
+
+test("a throttled connection and a refused one are counted, while the gateway is full", async (t) => {
+  const config = "[limits]\nconnections = 1\nmessage_rate = 20\nmessage_burst = 1";
+  const gateway = await startGateway(t, { config });
+  const socket = await RawSocket.open(t, `${gateway.url}/loro`);
+  for (let count = 0; count < 5; count++) socket.send("ping");
+  await until(() => socket.inbox.length === 5);
+  await assert.rejects(RawSocket.open(t, `${gateway.url}/loro`), /503/);
+  const { connections_refused_total, throttles_total } = await scrape(gateway);
+  assert(connections_refused_total >= 1 && throttles_total >= 1);
+});
+
+test("a repair of a translated replica is counted", async (t) => {
+  const gateway = await startGateway(t, { flags: ["--bridge", "*"] });
+  const yjs = await YjsPeer.create(t, gateway.url);
+  const peers = [yjs, await LoroPeer.open(t, gateway.url, yjs.room)];
+  yjs.append("a😀b😀");
+  await converged(peers, "a😀b😀");
+  await measured(gateway, "translation_repairs_total", 0);
+  yjs.splice(2, 0, "x");
+  await measured(gateway, "translation_repairs_total", 1);
 });
 
 test("a reader that falls behind is counted, and frames that wait for it only once", async (t) => {

@@ -1,6 +1,7 @@
 // Webhooks, sent to an endpoint on loopback that checks every signature.
 
 import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
 import * as crypto from "node:crypto";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -8,6 +9,7 @@ import { test } from "node:test";
 import { runInNewContext } from "node:vm";
 
 import {
+  AtomicPeer,
   AutomergePeer,
   BINARY,
   Child,
@@ -60,10 +62,35 @@ for (const Peer of CLIENTS) {
     await Promise.all([gateway.kill(), peer.close()]);
     assert.deepEqual(data.kinds, [Peer.protocol]);
     await gateway.start();
-    const stored = await fetch(`${gateway.httpUrl}/api/rooms/${encodeURIComponent(data.room)}/json`);
+    const stored = await fetch(
+      `${gateway.httpUrl}/api/rooms/${encodeURIComponent(data.room)}/json`,
+    );
     assert.deepEqual(await stored.json(), data.document);
   });
 }
+
+test("atomic: an edit to a private resource is announced", async (t) => {
+  const { endpoint, gateway } = await setUp(t);
+  const peer = await AtomicPeer.create(t, gateway.url);
+  peer.append("héllo");
+  await until(() => endpoint.of(peer.room).some(({ data }) => data.document.text === "héllo"));
+});
+
+test("an edit that the disk refuses is announced only once it has been stored", async (t) => {
+  const { endpoint, gateway } = await setUp(t, { include_document: false });
+  const limitFileSize = (bytes) =>
+    execFileSync("prlimit", ["--pid", `${gateway.process.pid}`, `--fsize=${bytes}:unlimited`]);
+  const peer = await YjsPeer.create(t, gateway.url);
+  limitFileSize(1);
+  peer.append("hello");
+  await measured(gateway, "store_healthy", 0);
+  await measured(gateway, "store_failures_total", 1);
+  await measured(gateway, BACKLOG, 0);
+  assert.deepEqual(endpoint.deliveries, []);
+  limitFileSize("unlimited");
+  await endpoint.nth(peer.room);
+  await measured(gateway, "store_healthy", 1);
+});
 
 test("the manual's snippet accepts a delivery, and nothing that differs from it", async (t) => {
   const { endpoint, gateway } = await setUp(t, { include_document: undefined });

@@ -85,7 +85,13 @@ export class Endpoint {
    */
   table(keys = {}) {
     const times = { debounce_time: "1ms", retry_time: "10ms", request_time: "1h" };
-    const lines = Object.entries({ rooms: "*", url: this.url, secret: this.secret, ...times, ...keys })
+    const lines = Object.entries({
+      rooms: "*",
+      url: this.url,
+      secret: this.secret,
+      ...times,
+      ...keys,
+    })
       .filter(([, value]) => value !== undefined)
       .map(([key, value]) => `${key} = ${JSON.stringify(value)}\n`);
     return `[[webhook]]\n${lines.join("")}`;
