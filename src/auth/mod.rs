@@ -16,7 +16,7 @@ mod places;
 #[cfg(test)]
 mod tests;
 
-use std::{io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, path::PathBuf, sync::Arc};
 
 use syncmux_bus::{Cause, Refusal};
 
@@ -32,9 +32,6 @@ pub(crate) use keys::secret;
 pub(crate) use origin::{admits_origin, own_authorities, socket_scheme};
 pub(crate) use pass::{Grant, Pass, Reach};
 pub(crate) use places::{SUBPROTOCOL_PREFIX, split_credentials};
-
-/// A command may page through very many rooms under one token.
-const COMMAND_TIME: Duration = Duration::from_secs(60 * 60);
 
 /// The default has no credentials, and asks for none.
 #[derive(Default)]
@@ -117,13 +114,6 @@ impl Authority {
             _ => connection.clone(),
         }
     }
-}
-
-/// A token for one of the operator's commands, if the config has the secret.
-pub(crate) fn admin_token(config: &Config) -> Option<String> {
-    let rights = Rights { admin: true, ..Rights::default() };
-    let secret = secret(&config.auth).ok()??;
-    Some(Claims::new(&config.auth, rights, COMMAND_TIME).sign(&secret))
 }
 
 fn forbidden(detail: impl std::fmt::Display) -> Refusal {

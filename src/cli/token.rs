@@ -48,7 +48,7 @@ pub(super) struct Token {
 }
 
 /// Where the shared secret is, if not in the config.
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub(super) struct SecretSource {
     /// A file with the secret that signs tokens; or put the secret in SYNCMUX_AUTH_SECRET
     #[arg(long, env = "SYNCMUX_AUTH_SECRET_FILE", value_name = "FILE")]

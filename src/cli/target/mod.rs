@@ -6,17 +6,25 @@ mod pinned;
 use std::{
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     path::PathBuf,
+    time::Duration,
 };
 
 use hyper::Uri;
 
-use super::failure::{Context, Failure};
+use super::{
+    failure::{Context, Failure},
+    token::SecretSource,
+};
 use crate::{
-    config::{self, Bridge, Config, Pattern},
+    auth::{self, Claims, Rights},
+    config::{self, AuthConfig, Bridge, Config, Pattern},
     store::{EmbeddedStore, OpenError},
 };
 use client::Credentials;
 pub(super) use client::{Client, Error, Room, encoded};
+
+/// Each request has its own token, so this only allows for a gateway whose clock is ahead.
+const TOKEN_LIFETIME: Duration = Duration::from_secs(120);
 
 /// Where a gateway keeps its data, as `serve` is told.
 #[derive(clap::Args)]
@@ -41,6 +49,8 @@ pub(super) struct Target {
     token: Option<String>,
     #[command(flatten)]
     place: Place,
+    #[command(flatten)]
+    secret: SecretSource,
     /// The gateway's address, as `serve` was given it
     #[arg(long, env = "SYNCMUX_LISTEN", value_name = "ADDR", value_parser = config::parse_address)]
     listen: Option<SocketAddr>,
@@ -73,6 +83,7 @@ impl Target {
         let mut config = self.place.config()?;
         config.listen = self.listen.unwrap_or(config.listen);
         config.tls.cert = self.tls_cert.clone().or(config.tls.cert);
+        config.auth = self.secret.clone().apply(config.auth);
         config.bridges.extend(self.bridge.iter().cloned().map(Bridge::new));
 
         if let Some(url) = &self.url {
@@ -87,7 +98,7 @@ impl Target {
             let client = self.running(&url, config.tls.cert.clone(), &config)?;
             match (client.probe(), exists) {
                 (Ok(()), _) => return Ok(client),
-                // An address that was asked for by name is not quietly given up for a guess.
+                // The default directory may be another gateway's, but a config's is this one's.
                 (Err(_), Ok(true)) if self.place.config.is_some() => {}
                 (Err(error), _) => {
                     let advice = "name a running gateway with --url, or a stopped one with --data";
@@ -127,7 +138,15 @@ impl Target {
 
 /// Makes admin tokens if the config has the secret.
 fn minter(config: &Config) -> Result<Credentials, Failure> {
-    Ok(Box::new(|| None))
+    let secret =
+        auth::secret(&config.auth).context("cannot make a token, and --token gives none")?;
+    let AuthConfig { issuer, audience, .. } = &config.auth;
+    let auth =
+        AuthConfig { issuer: issuer.clone(), audience: audience.clone(), ..Default::default() };
+    Ok(Box::new(move || {
+        let rights = Rights { admin: true, ..Rights::default() };
+        Some(Claims::new(&auth, rights, TOKEN_LIFETIME).sign(secret.as_ref()?))
+    }))
 }
 
 /// The URL at which this machine reaches a gateway that listens on `address`.
