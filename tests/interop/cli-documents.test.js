@@ -105,7 +105,7 @@ test("a Yjs update in v2 keeps every kind of content, and its history", async (t
   doc.getText("text").insert(0, TEXT, { bold: true, link: { to: "x" } });
   doc.getText("text").insertEmbed(1, { image: "a.png" });
   doc.getText("text").delete(2, 2);
-  const values = [0.1, -7, 2 ** 40, 2n ** 60n, null, true, "é", { a: [1, {}] }, Uint8Array.of(1)];
+  const values = [0.1, -7, 2 ** 40, [2n ** 60n], null, true, "é", { a: [1, {}] }, Uint8Array.of(1)];
   doc.getArray("list").push([...values, new Y.Map([["key", new Y.Text("nested")]])]);
   for (const tag of ["p", "h1", "p"]) {
     const element = new Y.XmlElement(tag);
@@ -195,6 +195,13 @@ test("what cannot be imported is named with the way out, and the rest goes in", 
   assert.deepEqual(namesOf(await listed(t, "--data", data)), ["good"]);
 });
 
+test("a file past a limit is refused by that name, and the next one goes in", async (t) => {
+  const gateway = await startGateway(t, { config: '[limits]\nupdate_size = "1KiB"' });
+  const directory = directoryOf(t, { big: yjs("x".repeat(20 << 20)), small: yjs(TEXT) });
+  await fails(t, ["import", directory, "--url", gateway.url], /big": .*limits.update_size/);
+  assert.deepEqual(namesOf(await listed(t, "--url", gateway.url)), ["small"]);
+});
+
 test("an Automerge file under a name that its clients cannot say gets a warning", async (t) => {
   const cwd = directoryOf(t, { "plan.automerge": automerge(TEXT) });
   const { stderr } = await succeeds(t, ["import", "plan.automerge", "--data", "data"], { cwd });
@@ -259,7 +266,7 @@ test("export tells a room's documents apart, and each library reads its own", as
   const refuse = (reason, ...args) => fails(t, [...args, "--data", "data"], reason, { cwd });
   await run("import", directory);
   await refuse(/choose one of loro, yjs, automerge with --document/, "export", "x");
-  await refuse(/cannot export "typo": it has no document/, "export", "typo");
+  await refuse(/cannot export "typo": there is no such room/, "export", "typo");
 
   const native = async (kind) => {
     await run("export", "x", "--format", "native", "--document", kind, "--out", kind);
