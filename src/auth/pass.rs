@@ -167,7 +167,10 @@ impl Pass {
         {
             return true;
         }
-        token.verdict(None).await.is_ok()
+        // A backend may say `none` of a token that it has never seen.
+        let is_signed = matches!(*token.judge, Judge::Keys(_));
+        let vouches = |it: Verdict| is_signed || it.subject.is_some() || it.permission.is_some();
+        token.verdict(None).await.is_ok_and(vouches)
     }
 
     /// A name that a peer gives itself, made such that no other holder can claim the same.

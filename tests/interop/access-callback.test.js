@@ -36,12 +36,12 @@ test("the backend's answer is the right, on every protocol", async (t) => {
     writer.append("hello");
     await writer.settled();
   }
+  await assert.rejects(ENTER.loro(t, url, room), /a token is needed/);
   for (const enter of Object.values(ENTER)) {
     await converged([await enter(t, url, room, "read")], "hello");
     await assert.rejects(enter(t, url, room, "none"), /no right|unavailable/);
   }
   await assert.rejects(ENTER.yjs(t, url, room, "unknown"), /4403 the backend has refused/);
-  await assert.rejects(ENTER.loro(t, url, room), /a token is needed/);
   assert.deepEqual(judge.asked[0], { token: "write", room });
   assert(judge.asked.every(({ token }) => token));
 });
@@ -120,9 +120,8 @@ test("a seat follows the backend's answers as they age", async (t) => {
 });
 
 test("the backend names subjects and admins, and vouches for idle connections", async (t) => {
-  const answer = ({ token }) =>
-    token === "eve" ? 401 : { permission: "read", subject: token, admin: token === "root" };
-  const { gateway } = await judged(t, answer, '[limits]\nauth_time = "1s"');
+  const answer = ({ token }) => ({ permission: "read", subject: token, admin: token === "root" });
+  const { gateway, judge } = await judged(t, answer, '[limits]\nauth_time = "1s"');
   const idle = await RawSocket.open(t, `${gateway.url}/loro?token=ann`);
   await ENTER.loro(t, gateway.url, "room", "ann");
   const get = (path, token) => fetch(`${gateway.httpUrl}${path}?token=${token}`);
@@ -131,7 +130,10 @@ test("the backend names subjects and admins, and vouches for idle connections", 
   const [{ subject, permission }] = (await (await get("/api/rooms/room", "root")).json()).members;
   assert.deepEqual([subject, permission], ["ann", "read"]);
 
-  const stranger = await RawSocket.open(t, `${gateway.url}/loro?token=eve`);
-  assert.match((await stranger.closed()).reason, /limits.auth_time/);
+  for (const reply of [401, { permission: "none" }]) {
+    judge.answer = (question) => (question.token === "eve" ? reply : answer(question));
+    const stranger = await RawSocket.open(t, `${gateway.url}/loro?token=eve`);
+    assert.match((await stranger.closed()).reason, /limits.auth_time/);
+  }
   assert.equal(idle.closure, undefined);
 });
