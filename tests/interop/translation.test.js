@@ -8,7 +8,15 @@ import { LoroCounter, LoroList, LoroMap, LoroMovableList, LoroText } from "loro-
 import * as Y from "yjs";
 
 import { content, openBridged, roomStatus, sameContent } from "./support/bridged.js";
-import { CLIENTS, converged, noise, seededRandom, startGateway, until } from "./support/index.js";
+import {
+  AtomicPeer,
+  CLIENTS,
+  converged,
+  noise,
+  seededRandom,
+  startGateway,
+  until,
+} from "./support/index.js";
 
 const ROOM = "docs/é plan";
 const CONFIG = '[[bridge]]\nrooms = "docs/*"\nroots = { text = "text" }\n';
@@ -66,6 +74,17 @@ test("all three type at once, online and off, and lose and double nothing", asyn
   await allWhole(peers, keys);
   const { state, repairs } = await translation();
   assert.deepEqual({ state, repairs }, { state: "on", repairs: 0 });
+});
+
+test("Atomic's client edits with the other CRDTs", async (t) => {
+  const { gateway, automerge, yjs } = await trio(t);
+  yjs.splice(0, 0, "😀");
+  await yjs.settled();
+  const peers = [await AtomicPeer.open(t, gateway.url, ROOM), automerge, yjs];
+  await converged(peers, "😀");
+  peers.forEach((peer, turn) => peer.append(String(turn)));
+  await until(() => peers.every((peer) => [...peer.text()].sort().join("") === "012😀"));
+  await converged(peers);
 });
 
 test("kill -9 in mid-edit loses and doubles nothing", async (t) => {
