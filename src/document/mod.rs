@@ -163,9 +163,9 @@ impl Default for Limits {
     }
 }
 
-/// Whether `bytes` are exactly one well-formed Yjs update in format v1, which has no magic number.
-pub(crate) fn is_yjs_update(bytes: &[u8]) -> bool {
-    yjs::is_update(bytes)
+/// The update in format v1, if `bytes` are exactly one well-formed Yjs update in v1 or v2.
+pub(crate) fn as_yjs_update(bytes: &Bytes) -> Option<Bytes> {
+    yjs::as_v1(bytes)
 }
 
 /// Makes a replica from what [`Replica::snapshot`] and then [`Replica::import`] returned.

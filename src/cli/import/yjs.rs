@@ -3,27 +3,15 @@
 
 use bytes::Bytes;
 use syncmux_bus::wire::Reader;
-use yrs::{
-    Update,
-    encoding::read::Cursor,
-    updates::{
-        decoder::{Decode, Decoder, DecoderV2},
-        encoder::Encode,
-    },
-};
 
-use crate::document::is_yjs_update;
-
-/// An update in format v2 has a zero byte, this many columns, and then the rest.
-const V2_COLUMNS: usize = 9;
+use crate::document::as_yjs_update;
 
 /// The updates in format v1 that `bytes` hold.
 pub(super) fn updates(bytes: &Bytes) -> Option<Vec<Bytes>> {
-    if is_yjs_update(bytes) {
-        return Some(vec![bytes.clone()]);
+    match as_yjs_update(bytes) {
+        Some(update) => Some(vec![update]),
+        None => y_sweet(bytes)?.iter().map(as_yjs_update).collect(),
     }
-    let updates = y_sweet(bytes).or_else(|| Some(vec![from_v2(bytes)?]))?;
-    updates.iter().all(|update| is_yjs_update(update)).then_some(updates)
 }
 
 /// `data.ysweet` is a map in bincode: a count, then keys and values that follow their lengths.
@@ -41,18 +29,4 @@ fn y_sweet(bytes: &Bytes) -> Option<Vec<Bytes>> {
         }
     }
     reader.finish().ok().map(|()| updates)
-}
-
-/// Only this command's own process runs yrs on the file. The gateway screens what comes out.
-fn from_v2(bytes: &[u8]) -> Option<Bytes> {
-    let mut reader = Reader::new(bytes.strip_prefix(&[0])?);
-    for _ in 0..V2_COLUMNS {
-        reader.var_bytes().ok()?;
-    }
-    let convert = || {
-        let mut decoder = DecoderV2::new(Cursor::new(bytes)).ok()?;
-        let update = Update::decode(&mut decoder).ok()?;
-        decoder.read_to_end().ok()?.is_empty().then(|| update.encode_v1().into())
-    };
-    std::panic::catch_unwind(convert).ok().flatten()
 }

@@ -138,7 +138,16 @@ impl Client {
     }
 
     pub(in crate::cli) fn post(&self, path: &str, body: Bytes) -> Result<(), Error> {
-        self.call(Method::POST, path, body).map(drop)
+        let size = body.len();
+        match self.call(Method::POST, path, body) {
+            // A refusal that comes before the body has been read can be lost with the connection.
+            Err(Error::Unreachable(_, cause)) if self.probe().is_ok() => {
+                Err(Error::Refused(format!(
+                    "the gateway broke off ({cause}); do {size} bytes pass its limits.update_size?"
+                )))
+            }
+            posted => posted.map(drop),
+        }
     }
 
     pub(in crate::cli) fn room(&self, name: &str) -> Result<Room, Error> {

@@ -15,6 +15,7 @@ mod queue;
 mod seal;
 mod translate;
 mod update;
+mod v2;
 mod value;
 
 #[cfg(test)]
@@ -53,10 +54,11 @@ struct YjsReplica {
     translation: Option<Box<Translation>>,
 }
 
-pub(super) fn is_update(bytes: &[u8]) -> bool {
-    // The replica that imports it applies the operator's limits.
+pub(super) fn as_v1(bytes: &Bytes) -> Option<Bytes> {
+    // The widest limits: the replica that imports it applies the operator's.
     let limits = Limits { nesting: 256, update_size: usize::MAX, ..Limits::default() };
-    decode::screen(bytes, limits).is_ok()
+    let screened = |update: Bytes| decode::screen(&update, limits).is_ok().then_some(update);
+    screened(bytes.clone()).or_else(|| screened(v2::to_v1(bytes, limits.nesting)?.into()))
 }
 
 pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>, Refusal> {

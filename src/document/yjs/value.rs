@@ -14,7 +14,7 @@ pub(super) const FLOAT_64: u8 = 123;
 pub(super) const FLOAT_32: u8 = 124;
 pub(super) const INTEGER: u8 = 125;
 pub(super) const NULL: u8 = 126;
-const UNDEFINED: u8 = 127;
+pub(super) const UNDEFINED: u8 = 127;
 
 /// The bits that a JavaScript number holds exactly. lib0 throws on an integer with more.
 pub(super) const SAFE_BITS: u32 = 53;

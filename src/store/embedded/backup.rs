@@ -49,7 +49,7 @@ fn write(tables: &Tables, output: impl Write) -> Result<(), StoreError> {
     while let Some(first) = view.range(&tables.rooms, from.clone()..).next() {
         let name =
             RoomKey::name_in(&first.key()?).ok_or(StoreError::Damaged("a key names no room"))?;
-        from = [name.as_str().as_bytes(), &[0xff, 0xff]].concat();
+        from = RoomKey::new(&name).end();
         let item = match tables.load_in(&view, &RoomKey::new(&name)) {
             Ok((snapshot, tail, _)) => Item::Room { name, snapshot, tail },
             Err(StoreError::Damaged(cause)) => Item::LeftOut { name, cause: cause.into() },

@@ -254,7 +254,7 @@ impl RoomKey {
     }
 
     /// Comes after all of the room's keys, and before the next room's.
-    fn end(&self) -> Vec<u8> {
+    pub(super) fn end(&self) -> Vec<u8> {
         [&*self.0, &[0xff]].concat()
     }
 
