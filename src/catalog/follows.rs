@@ -99,13 +99,22 @@ impl Follows {
     /// Sends on the changes to rooms that the pass may read.
     pub(super) async fn relay(&mut self, changes: Vec<Event>) {
         for event in changes {
-            let Event::Change(_, _, change) = &event else { continue };
-            match self.pass.allows(&change.name, Need::Read).await {
+            match self.may_hear(&event).await {
                 Ok(true) => self.outbox.send(event, Delivery::Push),
                 Ok(false) => {}
                 Err(why) => return self.restart(&why),
             }
         }
+    }
+
+    async fn may_hear(&mut self, event: &Event) -> Result<bool, Refusal> {
+        let rooms = match event {
+            Event::Change(_, _, change) => return self.pass.allows(&change.name, Need::Read).await,
+            Event::BlobArrived(blob) => self.gateway.router.catalog.rooms_of(*blob).await,
+            _ => unreachable!("the catalog tells followers nothing else"),
+        };
+        let readable = self.pass.reach(rooms.clone(), Need::Read).await?;
+        Ok(rooms.iter().any(|room| readable.covers(room)))
     }
 
     /// A follow cannot be taken away by itself, and must not fall silent.

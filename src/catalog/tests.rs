@@ -290,13 +290,13 @@ async fn an_unsigned_upload_of_a_stored_blob_serves_whoever_has_just_named_it() 
     let (fixture, content) = (Fixture::new().await, Bytes::from("content"));
     let (catalog, blob) = (&fixture.catalog, BlobId(blake3::hash(&content).into()));
     fixture.edit("file", |it| (it.blob_by, it.description.blob) = (ANN, Some(blob)));
-    catalog.put_blob(blob, content.clone(), None).await.unwrap();
-    assert_eq!(catalog.claim_blob(&name("file"), ANN).await, Ok(None));
+    catalog.put_blob(blob, content.clone(), None, &Reach::ALL).await.unwrap();
+    assert_eq!(catalog.claim_blob(&name("file"), ANN, &Reach::ALL).await, Ok(None));
 
     let own =
         |it: &mut Record| (it.creator, it.blob_by, it.description.blob) = (BOB, BOB, Some(blob));
     fixture.put("bob's", record("bob's", None, own));
-    assert_eq!(catalog.claim_blob(&name("bob's"), BOB).await, Ok(Some(blob)));
-    catalog.put_blob(blob, content.clone(), None).await.unwrap();
-    assert_eq!(catalog.get_blob(blob, BOB).await, Ok(content));
+    assert_eq!(catalog.claim_blob(&name("bob's"), BOB, &Reach::ALL).await, Ok(Some(blob)));
+    catalog.put_blob(blob, content.clone(), None, &Reach::ALL).await.unwrap();
+    assert_eq!(catalog.get_blob(blob, BOB, &Reach::ALL).await, Ok(content));
 }

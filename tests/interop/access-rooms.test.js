@@ -139,3 +139,16 @@ test("a blob needs a token for a resource that holds it, over HTTP too", async (
   await guest.save(own, blob.fields);
   assert.equal(await guest.fetchBlob(blob), undefined);
 });
+
+test("a follower with a token gets the blob that it asked for too early", async (t) => {
+  const { connect, owner, drive } = await ownedDrive(t);
+  const blob = blobOf("content");
+  const guest = await connect({ read: "*" });
+  await guest.subscribe(drive);
+  await owner.createBelow(drive, blob.fields);
+  await guest.next("UPDATE");
+  guest.send({ type: "BLOB_REQUEST", hash: blob.hash });
+  await guest.drain();
+  owner.send({ type: "BLOB_RESPONSE", hash: blob.hash, bytes: blob.bytes });
+  assert.deepEqual((await guest.next("BLOB_RESPONSE")).bytes, blob.bytes);
+});
