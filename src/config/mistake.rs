@@ -46,7 +46,7 @@ pub(super) fn blame(text: &str, problem: &str) -> Option<(usize, String)> {
     let position = |key: &Key| {
         let values = key.strings.iter().flat_map(|it| [format!("{it:?}"), format!("on {it}:")]);
         let names = [format!("`{}`", key.path), format!("[{}] ", key.path)];
-        let secret = key.path.contains(".secret").then(|| "the secret".to_owned());
+        let secret = key.path.starts_with("auth.secret").then(|| "the secret".to_owned());
         values.chain(names).chain(secret).filter_map(|form| problem.find(&form)).min()
     };
     let mentioned = keys(text).into_iter().filter_map(|key| Some((position(&key)?, key)));

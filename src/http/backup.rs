@@ -2,26 +2,21 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{
-    Json,
-    body::Body,
-    extract::State,
-    http::{StatusCode, header},
-    response::{IntoResponse, Response},
-};
+use axum::{body::Body, extract::State, http::header, response::IntoResponse};
 use futures_util::{StreamExt, stream};
-use serde_json::json;
 use tokio::sync::mpsc;
 
+use super::Failure;
 use crate::{auth::Access, gateway::Gateway};
 
 /// How long a caller may leave the stream unread. It pins old data on the disk meanwhile.
 const STALL_TIME: Duration = Duration::from_secs(60);
 
-pub(super) async fn backup(State(gateway): State<Arc<Gateway>>, access: Access) -> Response {
-    if let Err(refusal) = access.require_admin() {
-        return (StatusCode::FORBIDDEN, Json(json!({ "error": refusal.detail }))).into_response();
-    }
+pub(super) async fn backup(
+    State(gateway): State<Arc<Gateway>>,
+    access: Access,
+) -> Result<impl IntoResponse, Failure> {
+    access.require_admin()?;
     let mut pieces = gateway.store.backup();
     let (sender, mut receiver) = mpsc::channel(1);
     // A body is not polled while its socket is full, so it could not time itself out.
@@ -41,5 +36,5 @@ pub(super) async fn backup(State(gateway): State<Arc<Gateway>>, access: Access) 
         (header::CACHE_CONTROL, "no-store"),
     ];
     let body = Body::from_stream(stream::poll_fn(move |task| receiver.poll_recv(task)));
-    (headers, body).into_response()
+    Ok((headers, body))
 }

@@ -60,6 +60,10 @@ test("check and serve name the file, the line, the key and the fix alike", async
     ['[tls]\ncert = "cert.pem"\nkey = "none.pem"', /line 4, `tls.key`: .*cannot read "none.pem"/],
     ['[tls]\ncert = "cert.pem"\nkey = "other.pem"', /line 4, `tls.key`: .*does not belong/],
     ['[auth]\nsecret = "short"', /line 3, `auth.secret`: .*at least/],
+    [
+      '[[webhook]]\nrooms = "*"\nurl = "http://127.0.0.1/"\nsecret_file = "none"',
+      /line 5, `webhook.secret_file`/,
+    ],
     ['[auth]\nsecret_file = "none"', /line 3, `auth.secret_file`: cannot read "none"/],
     ['[auth]\npublic_keys = ["other.pem"]', /line 3, `auth.public_keys`: cannot use/],
   ]) {

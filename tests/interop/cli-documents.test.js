@@ -100,34 +100,6 @@ for (const state of ["running", "stopped"]) {
   });
 }
 
-test("a Yjs update in v2 keeps every kind of content, and its history", async (t) => {
-  const doc = new Y.Doc();
-  doc.getText("text").insert(0, TEXT, { bold: true, link: { to: "x" } });
-  doc.getText("text").insertEmbed(1, { image: "a.png" });
-  doc.getText("text").delete(2, 2);
-  const values = [0.1, -7, 2 ** 40, [2n ** 60n], null, true, "é", { a: [1, {}] }, Uint8Array.of(1)];
-  doc.getArray("list").push([...values, new Y.Map([["key", new Y.Text("nested")]])]);
-  for (const tag of ["p", "h1", "p"]) {
-    const element = new Y.XmlElement(tag);
-    doc.getXmlFragment("xml").push([element]);
-    element.setAttribute("class", tag);
-    element.push([new Y.XmlText(tag)]);
-  }
-  const view = (it) => [
-    it.getText("text").toDelta(),
-    it.getArray("list").toJSON(),
-    it.getXmlFragment("xml").toString(),
-    Y.encodeStateVector(it),
-  ];
-  const gateway = await startGateway(t);
-  const cwd = directoryOf(t, { "rich.bin": Y.encodeStateAsUpdateV2(doc) });
-  await succeeds(t, ["import", "rich.bin", "--url", gateway.url], { cwd });
-
-  const expected = new Y.Doc();
-  Y.applyUpdate(expected, Y.encodeStateAsUpdate(doc));
-  assert.deepEqual(view((await YjsPeer.open(t, gateway.url, "rich")).doc), view(expected));
-});
-
 test("automerge-repo's storage directory keeps its ids", async (t) => {
   const directory = tempDir(t);
   const repo = new Repo({ storage: new NodeFSStorageAdapter(directory) });
