@@ -5,7 +5,7 @@ mod listing;
 
 use bytes::Bytes;
 use serde_json::value::RawValue;
-use syncmux_bus::{DocumentKind, Refusal, RoomName};
+use syncmux_bus::{Cause, DocumentKind, Refusal, RoomName};
 use tokio::sync::oneshot;
 
 pub(crate) use crate::room::{Actor, MemberStatus, Status};
@@ -110,10 +110,15 @@ pub(crate) async fn kick(
 
 /// Sends the members away and removes all that is stored. A resource is destroyed, with all below.
 pub(crate) async fn delete(gateway: &Gateway, room: &RoomName) -> Result<(), Refusal> {
-    if ask(gateway, room, Actor::Admin, Task::Delete).await? {
-        catalog::purge(gateway, room.clone()).await;
+    match ask(gateway, room, Actor::Admin, Task::Delete).await {
+        Ok(false) => Ok(()),
+        Ok(true) => catalog::purge(gateway, room.clone()).await,
+        // A crash may have come between its destruction and its purge.
+        Err(why) if why.cause == Cause::Gone => {
+            catalog::purge(gateway, room.clone()).await.and(Err(why))
+        }
+        Err(why) => Err(why),
     }
-    Ok(())
 }
 
 async fn ask<T>(

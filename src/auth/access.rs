@@ -5,13 +5,13 @@ use std::sync::Arc;
 use axum::{
     Json,
     extract::FromRequestParts,
-    http::{StatusCode, header, request::Parts},
+    http::{HeaderMap, StatusCode, header, request::Parts},
     response::{IntoResponse, Response},
 };
 use syncmux_bus::{Refusal, RoomName};
 
 use super::{Grant, Need, Pass};
-use crate::{connection::Caller, gateway::Gateway, metrics::METRICS};
+use crate::{config::Config, connection::Caller, gateway::Gateway, metrics::METRICS};
 
 /// Extracting it answers a request that has no usable token.
 #[derive(Clone)]
@@ -57,15 +57,23 @@ impl FromRequestParts<Arc<Gateway>> for Access {
         parts: &mut Parts,
         gateway: &Arc<Gateway>,
     ) -> Result<Self, Response> {
-        let host = parts.headers.get(header::HOST).and_then(|host| host.to_str().ok());
-        super::socket_scheme(host.unwrap_or_default(), &gateway.config)
-            .map_err(|why| error(StatusCode::FORBIDDEN, &why))?;
+        if let Some(refusal) = foreign_host(&parts.headers, &gateway.config) {
+            return Err(refusal);
+        }
         let caller = parts.extensions.get::<Arc<Caller>>().expect("every request is given one");
         let pass = gateway.authority.pass(caller, &gateway.config);
         pass.screen().await.map_err(|why| unauthorized(&why))?;
         let admin = pass.require_admin().await;
         Ok(Self { pass, admin })
     }
+}
+
+/// The answer to a request for a name that is not the gateway's. Every route that serves a room
+/// needs this: a web site can point its own name at this machine, and then sends no `Origin`.
+pub(crate) fn foreign_host(headers: &HeaderMap, config: &Config) -> Option<Response> {
+    let host = headers.get(header::HOST).and_then(|host| host.to_str().ok());
+    let refusal = super::socket_scheme(host.unwrap_or_default(), config).err()?;
+    Some(error(StatusCode::FORBIDDEN, &refusal))
 }
 
 /// The answer to a request whose pass has failed [`Pass::screen`].

@@ -24,7 +24,7 @@ use crate::{
     config::{AuthConfig, Config},
     connection::Caller,
 };
-pub(crate) use access::{Access, unauthorized};
+pub(crate) use access::{Access, foreign_host, unauthorized};
 use callback::Callback;
 pub(crate) use claims::{Claims, Rights};
 use jwt::Verifier;

@@ -53,6 +53,7 @@ pub(crate) struct Grant {
     pub(crate) subject: Option<Arc<str>>,
     /// Stands for the subject or, without one, for the token.
     pub(crate) holder: blake3::Hash,
+    is_admin: bool,
     until: Instant,
 }
 
@@ -88,7 +89,7 @@ impl Pass {
         need: Need,
     ) -> Result<Option<Arc<Grant>>, Refusal> {
         let Some(token) = self.token()? else { return Ok(None) };
-        let Verdict { subject, permission, until, .. } = token.verdict(Some(room)).await?;
+        let Verdict { subject, permission, is_admin, until } = token.verdict(Some(room)).await?;
         let permission = match (permission, need) {
             (None, _) => return Err(forbidden("the token gives no right to this room")),
             (Some(Permission::Read), Need::Write) => {
@@ -97,7 +98,7 @@ impl Pass {
             (Some(permission), _) => permission,
         };
         let holder = token.holder(subject.as_deref());
-        Ok(Some(Arc::new(Grant { permission, subject, holder, until })))
+        Ok(Some(Arc::new(Grant { permission, subject, holder, is_admin, until })))
     }
 
     /// It fails only if there is no telling for now.
@@ -129,7 +130,11 @@ impl Pass {
             sleep_until(grant.until.into()).await;
             // Boxed, since a seat spends nearly all of its life asleep.
             match Box::pin(self.grant(room, Need::Read)).await {
-                Ok(Some(new)) if new.permission == grant.permission => grant = new,
+                Ok(Some(new))
+                    if (new.permission, new.is_admin) == (grant.permission, grant.is_admin) =>
+                {
+                    grant = new
+                }
                 Ok(_) => return Refusal::new(Cause::Unavailable, "the rights have changed"),
                 Err(why) => return why,
             }

@@ -243,19 +243,20 @@ async fn destroy(
         return Err(Refusal::new(Cause::Forbidden, "the token may not write all that is below it"));
     }
     run_errand(gateway, name.clone(), agent, Errand::Destroy(evidence)).await?;
-    purge(gateway, name).await;
+    if let Err(why) = purge(gateway, name).await {
+        tracing::warn!(cause = ?why.detail, "a destroyed resource still takes space in the store");
+    }
     Ok(Response::Done)
 }
 
 /// Frees the space of a resource that has been destroyed, and of all below it.
-pub(crate) async fn purge(gateway: &Gateway, name: RoomName) {
+pub(crate) async fn purge(gateway: &Gateway, name: RoomName) -> Result<(), Refusal> {
     let catalog = &gateway.router.catalog;
     let below = catalog.index().below(&name);
     let destroyed: BTreeSet<_> = below.into_iter().chain([name]).collect();
     let purge = |name| run_errand(gateway, name, None, Errand::Purge);
     let purged = stream::iter(destroyed.clone()).map(purge).buffer_unordered(ROOMS_AT_ONCE);
     let failures = purged.filter_map(async |purged| purged.err()).collect::<Vec<_>>().await;
-    if let Some(why) = catalog.sweep_blobs(&destroyed).await.err().or(failures.into_iter().next()) {
-        tracing::warn!(cause = ?why.detail, "a destroyed resource still takes space in the store");
-    }
+    catalog.sweep_blobs(&destroyed).await?;
+    failures.into_iter().next().map_or(Ok(()), Err)
 }

@@ -53,6 +53,9 @@ pub(crate) struct Config {
     pub(crate) limits: Limits,
     #[serde(rename = "bridge")]
     pub(crate) bridges: Vec<Bridge>,
+    /// A command has opened a stopped gateway's data, perhaps without its `--bridge` flags.
+    #[serde(skip)]
+    pub(crate) is_for_command: bool,
     #[serde(rename = "webhook")]
     pub(crate) webhooks: Vec<Webhook>,
 }
@@ -86,6 +89,7 @@ impl Default for Config {
             store: StoreConfig::default(),
             limits: Limits::default(),
             bridges: Vec::new(),
+            is_for_command: false,
             webhooks: Vec::new(),
         }
     }

@@ -56,6 +56,9 @@ impl Claim {
         request: Request<Incoming>,
     ) -> Result<Response, (StatusCode, String)> {
         let (mut head, body) = request.into_parts();
+        if let Some(refusal) = auth::foreign_host(&head.headers, &gateway.config) {
+            return Ok(refusal);
+        }
         let caller = head.extensions.get::<Arc<Caller>>().expect("every request is given one");
         let caller = auth::split_credentials(caller, &mut head.headers, &gateway.config);
         let pass = gateway.authority.pass(&caller, &gateway.config);

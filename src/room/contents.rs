@@ -90,6 +90,12 @@ impl Room {
         credit: Credit,
     ) -> Result<bool, Refusal> {
         self.load().await?;
+        let was_bridged = self.documents.as_ref().is_some_and(|loaded| loaded.link().in_step);
+        if was_bridged && self.rule.is_none() && self.router.config.is_for_command {
+            let detail = "the room was last served bridged, and this would part its documents; \
+                give the gateway's --bridge or --config";
+            return Err(Refusal::new(Cause::Conflict, detail));
+        }
         let write = Write {
             from: from.clone(),
             kind: crdt.kind(),

@@ -68,7 +68,7 @@ impl Store for Disk {
         ready(Ok(Vec::new())).boxed()
     }
 
-    fn delete(&self, _: &RoomName, _: Vec<Put>) -> BoxFuture<'static, Result<bool, StoreError>> {
+    fn delete(&self, _: &RoomName) -> BoxFuture<'static, Result<bool, StoreError>> {
         ready(Ok(!std::mem::take(&mut self.0.lock().stored).is_empty())).boxed()
     }
 

@@ -129,7 +129,7 @@ impl Room {
         Ok(self.resource.is_some())
     }
 
-    /// Takes the room out of the store, with its aliases. Returns whether anything was there.
+    /// Takes the room out of the store. Returns whether anything was there.
     pub(super) async fn erase(&mut self, why: &Refusal) -> Result<bool, Refusal> {
         // Writes that are on their way were accepted, and get their receipts first.
         self.forget_documents(why).await;

@@ -49,16 +49,22 @@ impl Aliases {
         Ok(new.into_iter().map(|(_, alias)| alias).collect())
     }
 
-    /// Deletes a room from the store, and its aliases with it. Returns whether there was either.
+    /// Deletes a room from the store. Returns whether it was there, or had aliases.
+    ///
+    /// They go only with a room that held nothing. A client that still has the document may upload
+    /// it under an alias, and must not start another room by that name.
     pub(crate) async fn delete_with_room(
         &self,
         room: &RoomName,
         store: &dyn Store,
     ) -> Result<bool, StoreError> {
+        if store.delete(room).await? {
+            return Ok(true);
+        }
         let known: Vec<_> = aliases_of(room).filter(|alias| self.0.contains_key(alias)).collect();
-        let was_stored = store.delete(room, known.iter().map(|it| put(it, None)).collect()).await?;
+        store.put(known.iter().map(|alias| put(alias, None)).collect()).await?;
         known.iter().for_each(|alias| _ = self.0.remove(alias));
-        Ok(was_stored || !known.is_empty())
+        Ok(!known.is_empty())
     }
 }
 

@@ -29,13 +29,9 @@ pub(crate) trait Store: Send + Sync {
         limit: usize,
     ) -> BoxFuture<'static, Result<Vec<RoomName>, StoreError>>;
 
-    /// Removes a room's snapshot and log, and makes `puts` in the same atomic write. Returns whether
-    /// it had either. Appends to its [`Log`] must have finished, and there must be no more.
-    fn delete(
-        &self,
-        room: &RoomName,
-        puts: Vec<Put>,
-    ) -> BoxFuture<'static, Result<bool, StoreError>>;
+    /// Removes a room's snapshot and log in one atomic write. Returns whether it had either.
+    /// Appends to its [`Log`] must have finished, and there must be no more.
+    fn delete(&self, room: &RoomName) -> BoxFuture<'static, Result<bool, StoreError>>;
 
     /// Every key of a table, with its value.
     fn scan(&self, table: Table) -> BoxFuture<'static, Result<Vec<(Bytes, Bytes)>, StoreError>>;

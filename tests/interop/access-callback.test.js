@@ -137,3 +137,15 @@ test("the backend names subjects and admins, and vouches for idle connections", 
   }
   assert.equal(idle.closure, undefined);
 });
+
+test("a stream ends when the backend takes back its admin right", async (t) => {
+  const { gateway, judge } = await judged(
+    t,
+    () => ({ permission: "write", admin: true }),
+    'callback_cache_time = "200ms"',
+  );
+  const stream = await fetch(`${gateway.httpUrl}/api/rooms/room/events?token=root`);
+  assert.equal(stream.status, 200);
+  judge.answer = () => ({ permission: "write", admin: false });
+  assert.match(await stream.text(), /the rights have changed/);
+});

@@ -232,13 +232,19 @@ test("a deletion that the disk fails is refused, and leaves no damage", async (t
   assert.equal((await api.json()).new, 2);
 });
 
-test("a bridged room's Automerge id goes with it", async (t) => {
+test("a bridged room's Automerge id outlasts its document, and goes with the empty room", async (t) => {
   const gateway = await startGateway(t, { flags: ["--bridge", "docs/*"] });
   const api = new RoomApi(gateway, "docs/plan");
   await api.patch([add("/text", "plan")], "?document=loro");
   const { document } = (await api.status()).addresses.automerge;
   await api.expect(204, "DELETE");
   await gateway.restart({ flags: [] });
+  await api.patch([add("/text", "anew")], "?document=automerge");
+  await converged([await AutomergePeer.open(t, gateway.url, document)], "anew");
+
+  await api.expect(204, "DELETE");
+  await api.expect(204, "DELETE");
+  await gateway.restart();
   await api.patch([add("/text", "another")], "?document=automerge");
   assert.equal((await api.status()).addresses.automerge, undefined);
   await assert.rejects(AutomergePeer.open(t, gateway.url, document), /unavailable/);

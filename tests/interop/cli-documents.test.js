@@ -100,6 +100,22 @@ for (const state of ["running", "stopped"]) {
   });
 }
 
+test("an import into a stopped gateway does not part a bridged room's documents", async (t) => {
+  const gateway = await startGateway(t, { flags: ["--bridge", "r"] });
+  const peers = await Promise.all([LoroPeer, YjsPeer].map((it) => it.open(t, gateway.url, "r")));
+  peers[0].append("!");
+  await converged(peers, "!");
+  await Promise.all(peers.map((peer) => peer.close()));
+  await gateway.stop();
+
+  const file = join(directoryOf(t, { "more.yjs": yjs("?") }), "more.yjs");
+  const command = ["import", file, "--room", "r", "--data", gateway.data];
+  await fails(t, command, /give the gateway's --bridge or --config/);
+  await succeeds(t, [...command, "--bridge", "r"]);
+  await gateway.restart();
+  assert.deepEqual([...(await LoroPeer.open(t, gateway.url, "r")).text()].sort(), ["!", "?"]);
+});
+
 test("automerge-repo's storage directory keeps its ids", async (t) => {
   const directory = tempDir(t);
   const repo = new Repo({ storage: new NodeFSStorageAdapter(directory) });

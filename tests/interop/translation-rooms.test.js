@@ -105,17 +105,23 @@ test("a room's addresses are what each client needs", async (t) => {
   assert.deepEqual([plain.bridged, plain.addresses.automerge], [false, undefined]);
 });
 
-test("a page cannot read a room's status by pointing its own name at this machine", async (t) => {
+test("a page cannot read a room by pointing its own name at this machine", async (t) => {
   const gateway = await startGateway(t, {
     ...BRIDGED,
     config: 'public_urls = ["https://sync.example"]',
   });
-  const status = (host) =>
+  const status = (path, host) =>
     new Promise((resolve, reject) => {
-      const request = get(`${gateway.httpUrl}/api/rooms/r`, { headers: { host } });
+      const request = get(`${gateway.httpUrl}${path}`, { headers: { host } });
       request
         .on("response", (response) => resolve(response.resume().statusCode))
         .on("error", reject);
     });
-  assert.deepEqual([await status("other.example"), await status("sync.example")], [403, 200]);
+  const writer = await LoroPeer.open(t, gateway.url, "r");
+  writer.append("secret");
+  await writer.settled();
+  for (const path of ["/api/rooms/r", "/api/rooms/r/json", "/did?subject=r"]) {
+    const statuses = [await status(path, "other.example"), await status(path, "sync.example")];
+    assert.deepEqual(statuses, [403, 200], path);
+  }
 });

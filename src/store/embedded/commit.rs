@@ -140,10 +140,8 @@ impl Committer {
         result
     }
 
-    pub(super) fn delete(&self, room: RoomKey, puts: &[Put]) -> Result<(), StoreError> {
-        self.write(|tables| {
-            tables.delete(&room, puts).inspect_err(|_| self.in_doubt.lock().push(room))
-        })
+    pub(super) fn delete(&self, room: RoomKey) -> Result<(), StoreError> {
+        self.write(|tables| tables.delete(&room).inspect_err(|_| self.in_doubt.lock().push(room)))
     }
 
     /// A room that went on from records which then vanished would leave a gap in its log.

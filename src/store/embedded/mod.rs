@@ -82,15 +82,11 @@ impl Store for EmbeddedStore {
         off_thread(move || committer.read(|tables| tables.names(&prefix, &after, limit)))
     }
 
-    fn delete(
-        &self,
-        room: &RoomName,
-        puts: Vec<Put>,
-    ) -> BoxFuture<'static, Result<bool, StoreError>> {
+    fn delete(&self, room: &RoomName) -> BoxFuture<'static, Result<bool, StoreError>> {
         let (committer, room) = (Arc::clone(&self.committer), RoomKey::new(room));
         off_thread(move || {
             let was_stored = committer.read(|tables| tables.has(&room))?;
-            committer.delete(room, &puts).map(|()| was_stored)
+            committer.delete(room).map(|()| was_stored)
         })
     }
 

@@ -172,12 +172,12 @@ impl Tables {
         Ok(self.rooms.prefix(&room.0).next().map(fjall::Guard::key).transpose()?.is_some())
     }
 
-    pub(super) fn delete(&self, room: &RoomKey, puts: &[Put]) -> Result<(), StoreError> {
+    pub(super) fn delete(&self, room: &RoomKey) -> Result<(), StoreError> {
         let mut batch = self.batch();
         for found in self.rooms.prefix(&room.0) {
             batch.remove(&self.rooms, found.key()?);
         }
-        puts.iter().for_each(|put| self.stage(&mut batch, put));
+
         Ok(batch.commit()?)
     }
 
