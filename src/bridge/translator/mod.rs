@@ -3,9 +3,11 @@
 //! The translator holds one more copy of the content. What an import did to one replica
 //! ([`intake`]) is checked against that copy ([`recording`]), and then done to the others as the
 //! gateway's own edits ([`output`]). Wherever edits fail to tell the story, a replica is read
-//! ([`survey`]) and a diff against the copy does ([`align`]).
+//! ([`survey`]) and a diff against the copy does ([`align`]). Top-level names need
+//! rules of their own ([`homes`], [`contest`]), since only Automerge can assign to them.
 
 mod align;
+mod contest;
 mod homes;
 mod intake;
 mod link;

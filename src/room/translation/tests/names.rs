@@ -142,6 +142,20 @@ fn a_text_outlives_a_yjs_client_that_puts_list_items_in_it() {
 }
 
 #[test]
+fn a_declared_text_is_a_key_where_a_yjs_client_has_made_it_a_list() {
+    let mut world = World::bridged("roots = { body = 'text' }", &ALL);
+    world.edit(YJS, at("body", Kind::List, Op::Insert(0, vec![value(1)])));
+    world.edit(AUTOMERGE, typing("body", 0, "a"));
+    assert_eq!(world.json(LORO), json!({"body": "a"}));
+    assert_eq!(world.json(YJS), json!({"body": [1], "_root": {"body": "a"}}));
+    assert_eq!(
+        (world.notes(), &world.status()["repairs"]),
+        (vec![clash("yjs", "body")], &json!(0))
+    );
+    world.assert_stable();
+}
+
+#[test]
 fn a_name_that_loro_forbids_is_a_key_there() {
     for name in ["a/b", "", "nul\0", "🤝:x"] {
         let mut world = World::bridged("", &ALL);
