@@ -54,10 +54,10 @@ pub(crate) trait Replica: Send {
     /// included. It replaces the log, so it has been loaded and compared before it is returned.
     fn snapshot(&mut self) -> Result<Vec<Bytes>, Refusal>;
 
-    /// An estimate of its memory when the store holds `stored` bytes for it. It is asked after every
-    /// batch. `docs/limits.md` has the measurements behind each kind's figures.
-    fn memory(&self, stored: usize) -> usize {
-        2 * stored
+    /// An estimate of its memory, which is asked for after every batch. `docs/limits.md` has the
+    /// measurements behind each kind's figures.
+    fn memory(&self, intake: Intake) -> usize {
+        2 * intake.stored
     }
 
     /// The sync dialogue, for a kind that has one.
@@ -117,6 +117,17 @@ pub(crate) trait Reconciler {
 
     /// Everything that there is to say now. It is delivered in order, once the imports are on disk.
     fn poll(&mut self) -> Vec<(MemberId, Reply)>;
+}
+
+/// What has gone into a replica.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Intake {
+    /// The bytes that the store holds for it now. Compaction shrinks them, and not the replica.
+    pub(crate) stored: usize,
+    /// The updates that it was opened from and has taken since.
+    pub(crate) updates: usize,
+    /// Their bytes.
+    pub(crate) bytes: usize,
 }
 
 /// A member of a room. Ids are never reused.

@@ -20,7 +20,7 @@ use crate::{
     bridge::{Link, Side},
     config::Crdt,
     connection::Credit,
-    document::{self, Limits, Mirror, Replica},
+    document::{self, Intake, Limits, Mirror, Replica},
     metrics::METRICS,
     store::{Entry, Loaded, Part},
 };
@@ -57,8 +57,7 @@ pub(super) struct Document {
     /// An error if what is stored does not open. The room's other documents are still served.
     replica: Result<Box<dyn Replica>, Refusal>,
     pace: Pace,
-    /// What the store holds for it.
-    stored_bytes: usize,
+    intake: Intake,
     /// The library or the translator has failed on it, so it must be rebuilt before it is used.
     pub(super) is_suspect: bool,
     /// Made when the API first reads or patches it as JSON.
@@ -97,7 +96,8 @@ impl Documents {
     pub(super) fn reopen(&mut self, kind: DocumentKind, snapshot: &[Entry], tail: &[Entry]) {
         let own = snapshot.iter().chain(tail).filter(|entry| entry.part == Part::Document(kind));
         let stored: Vec<Bytes> = own.map(|entry| entry.data.clone()).collect();
-        let stored_bytes = stored.iter().map(Bytes::len).sum();
+        let bytes = stored.iter().map(Bytes::len).sum();
+        let intake = Intake { stored: bytes, updates: stored.len(), bytes };
         let open = || document::open(kind, &stored, self.limits);
         // A few stored bytes can be a long history.
         let opened = if stored.is_empty() { work::light(open) } else { work::heavy(open) };
@@ -109,7 +109,7 @@ impl Documents {
             kind,
             replica,
             pace: Pace::default(),
-            stored_bytes,
+            intake,
             is_suspect: false,
             mirror: None,
             is_ahead_of_mirror: false,
@@ -144,7 +144,9 @@ impl Documents {
             match entry.part {
                 Part::Document(kind) => {
                     let document = self.get(kind);
-                    document.stored_bytes += entry.data.len();
+                    document.intake.stored += entry.data.len();
+                    document.intake.bytes += entry.data.len();
+                    document.intake.updates += 1;
                     (document.is_ahead_of_mirror, self.is_edited) = (true, true);
                 }
                 Part::Link => self.link.follow(Link::decode(&entry.data)),
@@ -162,17 +164,17 @@ impl Documents {
     pub(super) fn memory(&self) -> usize {
         let of = |it: &Document| {
             let copies = 1 + usize::from(it.mirror.is_some());
-            copies * it.replica.as_ref().map_or(0, |replica| replica.memory(it.stored_bytes))
+            copies * it.replica.as_ref().map_or(0, |replica| replica.memory(it.intake))
         };
         ROOM_BYTES + self.documents.iter().map(of).sum::<usize>()
     }
 
     pub(super) fn is_blank(&self) -> bool {
-        self.documents.iter().all(|document| document.stored_bytes == 0)
+        self.documents.iter().all(|document| document.intake.stored == 0)
     }
 
     pub(super) fn is_stored(&self, kind: DocumentKind) -> bool {
-        self.position(kind).is_some_and(|index| self.documents[index].stored_bytes > 0)
+        self.position(kind).is_some_and(|index| self.documents[index].intake.stored > 0)
     }
 
     pub(super) fn link(&self) -> &Link {
@@ -255,7 +257,7 @@ impl Documents {
 
     async fn replace_log(&mut self) -> Result<(), Refusal> {
         let mut snapshot = Vec::new();
-        for document in self.documents.iter_mut().filter(|document| document.stored_bytes > 0) {
+        for document in self.documents.iter_mut().filter(|document| document.intake.stored > 0) {
             let (kind, replica) = (document.kind, document.replica()?);
             let parts = work::heavy(|| replica.snapshot())
                 .inspect_err(|_| document.is_suspect = true)??;
@@ -269,7 +271,7 @@ impl Documents {
         (self.snapshot_bytes, self.tail_bytes, self.tail_updates) = (size_of(&snapshot), 0, 0);
         for document in &mut self.documents {
             let own = snapshot.iter().filter(|entry| entry.part == Part::Document(document.kind));
-            document.stored_bytes = own.map(|entry| entry.data.len()).sum();
+            document.intake.stored = own.map(|entry| entry.data.len()).sum();
         }
         Ok(())
     }
@@ -295,7 +297,7 @@ impl Document {
     }
 
     pub(super) fn stored_bytes(&self) -> usize {
-        self.stored_bytes
+        self.intake.stored
     }
 }
 
@@ -310,7 +312,7 @@ pub(super) fn being_rebuilt() -> Refusal {
 
 /// A replica that has panicked may do so again while it is dropped.
 fn discard(document: Document) {
-    let _already_logged = work::sized(document.stored_bytes, || drop(document));
+    let _already_logged = work::sized(document.intake.stored, || drop(document));
 }
 
 fn size_of(entries: &[Entry]) -> usize {

@@ -35,9 +35,10 @@ impl Room {
             self.memory.claim(documents::forecast(&loaded)).await?;
             let (limits, mailbox) =
                 (self.router.config.limits.for_replicas(), Arc::clone(&self.mailbox));
-            tracing::debug!(room = ?self.name, "room loaded");
-            let _span = tracing::error_span!("load", room = ?self.name).entered();
-            self.documents = Some(Documents::open(loaded, limits, mailbox));
+            let span = tracing::error_span!("load", room = ?self.name);
+            let documents = span.in_scope(|| Documents::open(loaded, limits, mailbox));
+            tracing::debug!(room = ?self.name, memory = documents.memory(), "room loaded");
+            self.documents = Some(documents);
             self.weigh();
         }
         Ok(())

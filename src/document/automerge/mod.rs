@@ -32,7 +32,7 @@ use syncmux_bus::{Cause, Permission, Refusal};
 
 use self::{dialogue::Dialogues, history::History, translate::Observer};
 use super::{
-    ImportError, Limits, MemberId, Reconciler, Replica, Reply, translatable::Translatable,
+    ImportError, Intake, Limits, MemberId, Reconciler, Replica, Reply, translatable::Translatable,
 };
 
 /// JavaScript's unit. The library's default depends on its features.
@@ -66,9 +66,9 @@ impl Replica for AutomergeReplica {
     }
 
     /// A saved document is compressed, so its operations and changes count besides its bytes.
-    fn memory(&self, stored: usize) -> usize {
-        const BYTES_PER_ROW: usize = 64;
-        2 * stored + BYTES_PER_ROW * self.history.ledger.rows() as usize
+    fn memory(&self, intake: Intake) -> usize {
+        const BYTES_PER_ROW: usize = 88;
+        2 * intake.stored + BYTES_PER_ROW * self.history.ledger.rows() as usize
     }
 
     fn version(&self) -> Bytes {

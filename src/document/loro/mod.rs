@@ -29,13 +29,10 @@ use self::{
     translate::Translation,
     waiting::{Waiting, sure_to_wait},
 };
-use super::{ImportError, Limits, Replica, ResourceView, translatable::Translatable};
+use super::{ImportError, Intake, Limits, Replica, ResourceView, translatable::Translatable};
 
 const UNLIMITED: Limits =
     Limits { nesting: usize::MAX, update_size: usize::MAX, waiting_size: usize::MAX };
-
-const BYTES_PER_STORED: usize = 4;
-const BYTES_PER_OPERATION: usize = 16;
 
 struct Loro {
     doc: Doc,
@@ -76,9 +73,15 @@ impl Replica for Loro {
     }
 
     /// A snapshot is compressed, so its operations count besides its bytes.
-    fn memory(&self, stored: usize) -> usize {
+    fn memory(&self, Intake { updates, bytes, .. }: Intake) -> usize {
+        const ENVELOPE_BYTES: usize = 100;
+        const BYTES_PER_UPDATE: usize = 256;
+        const EXPANSION: usize = 10;
+        const BYTES_PER_OPERATION: usize = 2;
+
+        let content = bytes.saturating_sub(ENVELOPE_BYTES * updates);
         let operations: usize = self.version.values().map(|&end| end as usize).sum();
-        BYTES_PER_STORED * stored + BYTES_PER_OPERATION * operations
+        BYTES_PER_UPDATE * updates + EXPANSION * content + BYTES_PER_OPERATION * operations
     }
 
     fn version(&self) -> Bytes {

@@ -21,6 +21,8 @@ const STEP: usize = 256;
 
 pub(super) struct Engine {
     pub(super) doc: Doc,
+    /// How many blocks and deletions it has been given.
+    pub(super) pieces: usize,
 }
 
 impl Engine {
@@ -33,7 +35,7 @@ impl Engine {
             cleanup_formatting: false,
             ..Options::default()
         };
-        Self { doc: Doc::with_options(options) }
+        Self { doc: Doc::with_options(options), pieces: 0 }
     }
 
     /// Applies what has passed the gate, in one transaction. It adds to `deleted` all that this
@@ -47,6 +49,7 @@ impl Engine {
         let start = Instant::now();
         let mut transaction = self.doc.transact_mut();
         let (mut blocks, mut spans) = (ready.blocks.into_iter(), ready.deletions.spans());
+        self.pieces += blocks.len() + spans.len();
         while blocks.len() + spans.len() > 0 {
             if start.elapsed() > time_limit {
                 let detail = format!("the update takes more than {time_limit:?} to apply");

@@ -40,7 +40,7 @@ use self::{
     translate::Translation,
     update::{Dialect, Update, Version},
 };
-use super::{ImportError, Limits, Replica, translatable::Translatable};
+use super::{ImportError, Intake, Limits, Replica, translatable::Translatable};
 
 /// How long yrs may work on one import. Placing or cutting a block can cost a walk of its whole
 /// list, so a crafted megabyte would take minutes, and only the time tells it from a real one.
@@ -134,9 +134,11 @@ impl Replica for YjsReplica {
         decode::screen(update, self.limits).is_ok() && decode::update(update).is_ok_and(is_known)
     }
 
-    fn memory(&self, stored: usize) -> usize {
-        const BYTES_PER_STORED: usize = 20;
-        BYTES_PER_STORED * stored
+    /// Keystrokes merge into few blocks, which shows in the stored size and not in their count.
+    fn memory(&self, Intake { stored, .. }: Intake) -> usize {
+        const BYTES_PER_PIECE: usize = 400;
+        const MOST_EXPANSION: usize = 32;
+        (2 * stored + BYTES_PER_PIECE * self.engine.pieces).min(MOST_EXPANSION * stored)
     }
 
     fn version(&self) -> Bytes {

@@ -124,7 +124,13 @@ impl Server {
         if status.is_passing()
             && let Some((seat, _)) = self.rooms.find(address)
         {
-            self.lost(seat, "a fragmented update could not be received".to_owned(), cx);
+            let cause = match status {
+                AckStatus::RateLimited => {
+                    "unfinished updates pass limits.fragmented_updates or limits.update_size"
+                }
+                _ => "a fragmented update could not be received",
+            };
+            self.lost(seat, cause.to_owned(), cx);
         }
     }
 
