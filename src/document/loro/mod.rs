@@ -76,7 +76,7 @@ impl Replica for Loro {
     fn memory(&self, Intake { updates, bytes, .. }: Intake) -> usize {
         const ENVELOPE_BYTES: usize = 100;
         const BYTES_PER_UPDATE: usize = 256;
-        const EXPANSION: usize = 10;
+        const EXPANSION: usize = 20;
         const BYTES_PER_OPERATION: usize = 2;
 
         let content = bytes.saturating_sub(ENVELOPE_BYTES * updates);
