@@ -96,7 +96,9 @@ mod tests {
     fn client(peer: &str, headers: &[(&'static str, &str)]) -> String {
         let trusted = ["10.0.0.0/8", "::1"].map(|text| text.to_owned().try_into().unwrap());
         let mut map = HeaderMap::new();
-        headers.iter().for_each(|&(name, value)| _ = map.append(name, value.parse().unwrap()));
+        headers
+            .iter()
+            .for_each(|&(name, value)| _ = map.append(name, value.as_bytes().try_into().unwrap()));
         Proxies(trusted.into()).client(peer.parse().unwrap(), &map).to_string()
     }
 
