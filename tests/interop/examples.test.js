@@ -107,7 +107,7 @@ const TXNS = [
 test("benches/replay.js replays a trace that is counted in code points", async (t) => {
   const run = replay(t, { txns: TXNS, endContent: "a👍🎉-é" });
   assert.equal((await run.exited()).code, 0, run.stderr.join("\n"));
-  const checked = run.stdout.filter((line) => line.includes("a new client has the final text"));
+  const checked = run.stdout.filter((line) => line.includes("client has the final text"));
   assert.equal(checked.length, CLIENTS.length);
 });
 
