@@ -114,6 +114,7 @@ impl Client {
             tls,
             limits,
             bridges,
+            is_for_command: true,
             ..Config::default()
         };
         let runtime = runtime()?;

@@ -85,7 +85,6 @@ impl Target {
         config.tls.cert = self.tls_cert.clone().or(config.tls.cert);
         config.auth = self.secret.clone().apply(config.auth);
         config.bridges.extend(self.bridge.iter().cloned().map(Bridge::new));
-        config.is_for_command = true;
 
         if let Some(url) = &self.url {
             // The config's certificate is the gateway's own, and a proxy may stand before it.
