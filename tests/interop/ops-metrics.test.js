@@ -177,7 +177,8 @@ for (const [how, options] of Object.entries({
     await LoroPeer.open(t, gateway.url, AWKWARD);
     await gateway.stop();
     const entries = gateway.log.map((line) => JSON.parse(line));
-    const { timestamp, ...loaded } = entries.find(({ message }) => message === "room loaded");
+    const { timestamp, memory, ...loaded } = entries.find((it) => it.message === "room loaded");
+    assert(Number.isInteger(memory));
     assert.deepEqual(loaded, { level: "DEBUG", message: "room loaded", room: AWKWARD });
     assert.match(timestamp, /^\d{4}-.*Z$/);
     assert.deepEqual(gateway.logLines(RAW_CONTROLS), []);
@@ -187,6 +188,9 @@ for (const [how, options] of Object.entries({
 test("a text log keeps a room's name on its line", async (t) => {
   const gateway = await startGateway(t);
   await LoroPeer.open(t, gateway.url, AWKWARD);
-  assert.match(await gateway.logged("room loaded"), /DEBUG room loaded room="é.*202e\}"$/);
+  assert.match(
+    await gateway.logged("room loaded"),
+    /DEBUG room loaded room="é.*202e\}" memory=\d+$/,
+  );
   assert.deepEqual(gateway.logLines(RAW_CONTROLS), []);
 });
