@@ -1,5 +1,7 @@
 use bytes::Bytes;
 
+use crate::{Cause, Refusal};
+
 /// One message of a transport.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -48,5 +50,18 @@ impl Close {
     /// A close with any code.
     pub fn new(code: u16, reason: impl Into<String>) -> Self {
         Self { code, reason: reason.into() }
+    }
+
+    /// The code for a refusal. A client gives up on one from 4400 to 4499, and ours are 4000 plus
+    /// the nearest HTTP status.
+    pub fn code_for(refusal: &Refusal) -> u16 {
+        match refusal.cause {
+            _ if refusal.is_passing() => Self::TRY_AGAIN,
+            Cause::Forbidden => 4403,
+            Cause::Superseded => 4409,
+            Cause::TooLarge => 4413,
+            Cause::Damaged => 4422,
+            _ => 4400,
+        }
     }
 }

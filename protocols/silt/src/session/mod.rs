@@ -135,7 +135,7 @@ impl Server {
     }
 
     fn refuse(&mut self, refusal: Refusal, cx: &mut Context) {
-        self.close(close_code(&refusal), refusal.detail, cx);
+        self.close(Close::code_for(&refusal), refusal.detail, cx);
     }
 
     /// There was no bye, so the seat is not given up: the others hear of a timeout.
@@ -180,16 +180,4 @@ impl Session for Server {
 /// Sends a frame of the reliable lane that is the same for every receiver.
 fn relay<T>(shared: &Shared<T>, message: impl Fn(&T) -> ToClient, cx: &mut Context) {
     cx.frames.extend(shared.frames("silt", |it| vec![message(it).encode()]).iter().cloned());
-}
-
-/// A client should give up on a code from 4400 to 4499. Ours are 4000 plus the nearest HTTP status.
-fn close_code(refusal: &Refusal) -> u16 {
-    match refusal.cause {
-        _ if refusal.is_passing() => Close::TRY_AGAIN,
-        Cause::Forbidden => 4403,
-        Cause::Superseded => 4409,
-        Cause::TooLarge => 4413,
-        Cause::Damaged => 4422,
-        _ => 4400,
-    }
 }

@@ -163,7 +163,7 @@ impl Server {
         if !refusal.is_passing() {
             self.send(&Message::Denied(refusal.detail.clone()), cx);
         }
-        self.state = State::Closing(Close::new(close_code(refusal), &refusal.detail));
+        self.state = State::Closing(Close::new(Close::code_for(refusal), &refusal.detail));
         self.deadline = cx.now + CLOSE_PAUSE;
     }
 
@@ -210,17 +210,5 @@ impl Session for Server {
 
     fn deadline(&self) -> Option<Instant> {
         Some(self.deadline)
-    }
-}
-
-/// A client gives up on a code from 4400 to 4499. Ours are 4000 plus the nearest HTTP status.
-fn close_code(refusal: &Refusal) -> u16 {
-    match refusal.cause {
-        _ if refusal.is_passing() => Close::TRY_AGAIN,
-        Cause::Forbidden => 4403,
-        Cause::Superseded => 4409,
-        Cause::TooLarge => 4413,
-        Cause::Damaged => 4422,
-        _ => 4400,
     }
 }
