@@ -68,6 +68,8 @@ test("frame_size bounds the sum of a WebSocket message's fragments", async (t) =
 function yjsUpdate(size, { waits = false } = {}) {
   for (let length = size; ; length--) {
     const doc = new Y.Doc();
+    // A random id takes four bytes instead of five in one update of 16.
+    doc.clientID = 1;
     if (waits) doc.getText("text").insert(0, "lost");
     const before = Y.encodeStateVector(doc);
     doc.getText("text").insert(0, noise(length));
