@@ -3,7 +3,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::{
-    Agent, Broadcast, DocumentKind, EventKind, Presence, PresenceKind, ReceiptId, Request,
+    Agent, Broadcast, Channel, DocumentKind, EventKind, Presence, PresenceKind, ReceiptId, Request,
     RequestId, RoomName, Seat,
 };
 
@@ -62,6 +62,27 @@ impl Join {
             events: None,
             is_provisional: false,
         }
+    }
+
+    /// A nameless join on one channel.
+    pub fn on(room: RoomName, channel: Channel) -> Self {
+        let mut join = Self::new(room);
+        match channel {
+            Channel::Document(kind) => join.document = Some(kind),
+            Channel::Presence(kind) => join.presence = Some(kind),
+            Channel::Events(kind) => join.events = Some(kind),
+        }
+        join
+    }
+
+    /// The channels that it names.
+    pub fn channels(&self) -> impl Iterator<Item = Channel> + use<> {
+        let lanes = [
+            self.document.map(Channel::Document),
+            self.presence.map(Channel::Presence),
+            self.events.map(Channel::Events),
+        ];
+        lanes.into_iter().flatten()
     }
 }
 

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::{
     BlobId, Broadcast, Change, Presence, ReceiptId, Refusal, RequestId, Response, Seat, Shared,
-    Transition,
+    Trail, Transition,
 };
 
 /// What the gateway tells a session.
@@ -57,6 +57,8 @@ pub enum Notice {
     Arrived(Shared<Arc<str>>),
     /// Someone has been taken off the roster.
     Departed(Shared<(Arc<str>, Departure)>),
+    /// The way by which someone has come who is about to be on the roster. Only a relay hears it.
+    Relayed(Arc<str>, Trail),
 }
 
 /// How someone came off the roster.

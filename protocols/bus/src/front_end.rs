@@ -5,8 +5,8 @@ use std::{
 };
 
 use crate::{
-    Action, Call, Close, Command, Event, Frame, HttpRequest, HttpResponse, Refusal, RoomName,
-    Schema, Seat,
+    Action, Call, ClientSide, Close, Command, Event, Frame, HttpRequest, HttpResponse, Refusal,
+    RoomName, Schema, Seat,
 };
 
 /// One protocol. It knows no transport and no other protocol.
@@ -68,6 +68,11 @@ pub trait FrontEnd: Send + Sync {
         Call::Answer(not_found)
     }
 
+    /// The protocol as a client of another server.
+    fn client_side(&self) -> Option<&dyn ClientSide> {
+        None
+    }
+
     /// Starts serving a connection.
     fn open(&self, opening: &Opening, cx: &mut Context) -> Box<dyn Session>;
 }
@@ -116,6 +121,8 @@ pub struct Opening {
     /// The gateway's own names, each as `host` or `host:port` in lower case. A proof that was made
     /// for any other is for another server. What the peer says that it dialled is not among them.
     pub authorities: Arc<[String]>,
+    /// Whether the peer is another gateway, which relays for members of its own.
+    pub is_relay: bool,
     /// Random bytes that no other connection has.
     pub nonce: [u8; 32],
     /// The limits that the front-end enforces.
@@ -132,6 +139,7 @@ impl Opening {
             datagram_size: None,
             subprotocol: None,
             authorities: Arc::default(),
+            is_relay: false,
             nonce: [0; 32],
             limits: Limits::default(),
         }

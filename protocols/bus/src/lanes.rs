@@ -4,6 +4,18 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+/// One lane in one format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Channel {
+    /// The document of this kind.
+    Document(DocumentKind),
+    /// Presence of this kind.
+    Presence(PresenceKind),
+    /// Events in this encoding.
+    Events(EventKind),
+}
+
 /// The format of a document. A room keeps one document of each kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]

@@ -9,8 +9,11 @@
 //!
 //! Without a seat it can make a [`Request`] about *resources*: rooms with an owner, rights and a
 //! parent.
+//!
+//! A [`Client`] is the other way round: it takes joins and actions, and a remote server answers them.
 
 mod call;
+mod client;
 mod command;
 mod event;
 mod frame;
@@ -23,12 +26,13 @@ mod shared;
 pub mod wire;
 
 pub use call::{Call, HttpRequest, HttpResponse, Respond};
+pub use client::{Client, ClientContext, ClientSide, Dial};
 pub use command::{Action, Command, Join};
 pub use event::{Departure, Event, Joined, Notice, Permission, Synced};
 pub use frame::{Close, Frame};
 pub use front_end::{Context, FrontEnd, Limits, Mount, Opening, Session};
-pub use lanes::{Broadcast, DocumentKind, EventKind, Presence, PresenceKind};
-pub use names::{ReceiptId, RoomName, Seat};
+pub use lanes::{Broadcast, Channel, DocumentKind, EventKind, Presence, PresenceKind};
+pub use names::{ReceiptId, RoomName, Seat, Trail};
 pub use refusal::{Cause, Refusal};
 pub use resources::{
     Agent, BlobId, Change, Counters, Description, Fields, Listing, Request, RequestId, Response,

@@ -46,6 +46,10 @@ pub struct Seat(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ReceiptId(pub u64);
 
+/// The rooms through which a member has been relayed, each by a number that no room of any other
+/// gateway has. A relay never takes it back to one of them.
+pub type Trail = Arc<[u64]>;
+
 #[cfg(test)]
 mod tests {
     use super::*;
