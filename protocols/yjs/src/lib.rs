@@ -3,10 +3,11 @@
 //! A connection serves the one room that its path names. Updates, state vectors and awareness
 //! pass through unread: the room judges them.
 
+mod client;
 mod message;
 mod session;
 
-use syncmux_bus::{Context, FrontEnd, Mount, Opening, Session};
+use syncmux_bus::{ClientSide, Context, FrontEnd, Mount, Opening, Session};
 
 use crate::session::Server;
 
@@ -26,6 +27,10 @@ impl FrontEnd for Yjs {
 
     fn mounts(&self) -> &'static [Mount] {
         &[Mount::Rooms("/yjs")]
+    }
+
+    fn client_side(&self) -> Option<&dyn ClientSide> {
+        Some(&client::Side)
     }
 
     fn open(&self, opening: &Opening, cx: &mut Context) -> Box<dyn Session> {

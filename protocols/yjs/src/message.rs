@@ -6,6 +6,10 @@ use syncmux_bus::{
     wire::{Reader, WireError, Writer},
 };
 
+pub(crate) const EMPTY_VERSION: &[u8] = &[0];
+pub(crate) const EMPTY_UPDATE: &[u8] = &[0, 0];
+pub(crate) const EMPTY_AWARENESS: &[u8] = &[0];
+
 const SYNC: u8 = 0;
 const AWARENESS: u8 = 1;
 const AUTH: u8 = 2;

@@ -14,7 +14,7 @@ use syncmux_bus::{
     Permission, Presence, PresenceKind, ReceiptId, Refusal, Seat, Session, Shared,
 };
 
-use crate::message::Message;
+use crate::message::{EMPTY_AWARENESS, EMPTY_UPDATE, Message};
 
 /// A client that gets no message for 30 s reconnects, and WebSocket pings do not count.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
@@ -32,9 +32,6 @@ const SEAT: Seat = Seat(0);
 
 /// Marks awareness, so that its rejection is not taken for that of an update.
 const AWARENESS: ReceiptId = ReceiptId(0);
-
-const EMPTY_UPDATE: &[u8] = &[0, 0];
-const EMPTY_AWARENESS: &[u8] = &[0];
 
 pub(crate) struct Server {
     state: State,
