@@ -1,11 +1,13 @@
 //! The Loro protocol: many rooms on one connection, each named by a magic and an id.
 
+mod client;
 mod codec;
+mod lane;
 mod outgoing;
 mod reassembly;
 mod session;
 
-use syncmux_bus::{Context, Frame, FrontEnd, Mount, Opening, RoomName, Session};
+use syncmux_bus::{ClientSide, Context, Frame, FrontEnd, Mount, Opening, RoomName, Session};
 
 /// The front-end for `loro-websocket` clients.
 #[derive(Debug, Default)]
@@ -38,6 +40,10 @@ impl FrontEnd for Loro {
 
     fn address(&self, name: &RoomName) -> Option<(&'static str, String)> {
         (name.as_str().len() <= codec::MAX_ROOM_BYTES).then(|| ("room", name.as_str().to_owned()))
+    }
+
+    fn client_side(&self) -> Option<&dyn ClientSide> {
+        Some(&client::Side)
     }
 
     fn open(&self, opening: &Opening, _cx: &mut Context) -> Box<dyn Session> {

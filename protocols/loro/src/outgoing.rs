@@ -17,25 +17,30 @@ const _: () = assert!(PAYLOAD_BYTES + 1024 < MAX_MESSAGE_BYTES, "the envelope mu
 
 /// The frames that carry `updates`, in order.
 pub(crate) fn frames(address: &Address, updates: &[Bytes]) -> Vec<Frame> {
-    let whole = |updates| Message::DocUpdate { updates, batch: next_batch() }.encode(address);
-    let mut frames = Vec::new();
+    messages(updates).iter().map(|message| message.encode(address)).collect()
+}
+
+/// The messages that carry `updates`, in order.
+pub(crate) fn messages(updates: &[Bytes]) -> Vec<Message> {
+    let whole = |updates| Message::DocUpdate { updates, batch: next_batch() };
+    let mut messages = Vec::new();
     let (mut gathered, mut size) = (Vec::new(), 0);
     for update in updates {
         if size + chunk_size(update) > PAYLOAD_BYTES && !gathered.is_empty() {
-            frames.push(whole(mem::take(&mut gathered)));
+            messages.push(whole(mem::take(&mut gathered)));
             size = 0;
         }
         if update.len() > PAYLOAD_BYTES {
-            frames.extend(fragments(update).map(|message| message.encode(address)));
+            messages.extend(fragments(update));
         } else {
             gathered.push(update.clone());
             size += chunk_size(update);
         }
     }
     if !gathered.is_empty() {
-        frames.push(whole(gathered));
+        messages.push(whole(gathered));
     }
-    frames
+    messages
 }
 
 fn fragments(update: &Bytes) -> impl Iterator<Item = Message> {

@@ -1,4 +1,4 @@
-//! The three sets of status codes, and which of them each cause of refusal gets.
+//! The three sets of status codes, and which of them each cause of refusal gets, and back.
 //!
 //! A code that we do not know is read as `Unknown`, as the published codec reads it.
 
@@ -25,6 +25,20 @@ impl AckStatus {
     /// Whether the same batch may succeed later. Stock clients never resend one by themselves.
     pub(crate) fn is_passing(self) -> bool {
         matches!(self, Self::Unknown | Self::RateLimited | Self::FragmentTimeout)
+    }
+
+    /// What went wrong, unless nothing did. An `Ack` has no text, so this has the spec's name.
+    pub(crate) fn fault(self) -> Option<(Cause, &'static str)> {
+        Some(match self {
+            Self::Ok => return None,
+            Self::Unknown => (Cause::Unavailable, "unknown"),
+            Self::PermissionDenied => (Cause::Forbidden, "permission_denied"),
+            Self::InvalidUpdate => (Cause::Invalid, "invalid_update"),
+            Self::PayloadTooLarge => (Cause::TooLarge, "payload_too_large"),
+            Self::RateLimited => (Cause::Busy, "rate_limited"),
+            Self::FragmentTimeout => (Cause::Unavailable, "fragment_timeout"),
+            Self::AppError => (Cause::Invalid, "app_error"),
+        })
     }
 }
 
@@ -114,6 +128,25 @@ impl From<Cause> for JoinErrorCode {
     }
 }
 
+impl From<JoinErrorCode> for Cause {
+    fn from(code: JoinErrorCode) -> Self {
+        match code {
+            JoinErrorCode::Unknown => Self::Invalid,
+            JoinErrorCode::VersionUnknown(theirs) => {
+                Self::UnknownVersion(theirs.unwrap_or_default())
+            }
+            JoinErrorCode::AuthFailed => Self::Forbidden,
+            JoinErrorCode::AppError(code) => match code.as_deref() {
+                Some("too_large") => Self::TooLarge,
+                Some("busy") => Self::Busy,
+                Some("unavailable") => Self::Unavailable,
+                Some("damaged") => Self::Damaged,
+                _ => Self::Invalid,
+            },
+        }
+    }
+}
+
 /// Why a member was put out of a room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RoomErrorCode {
@@ -139,6 +172,16 @@ impl From<&Cause> for RoomErrorCode {
             Cause::Busy | Cause::Unavailable => Self::Rejoin,
             Cause::Forbidden | Cause::Superseded => Self::Evicted,
             _ => Self::Unknown,
+        }
+    }
+}
+
+impl From<RoomErrorCode> for Cause {
+    fn from(code: RoomErrorCode) -> Self {
+        match code {
+            RoomErrorCode::Rejoin => Self::Unavailable,
+            RoomErrorCode::Evicted => Self::Forbidden,
+            RoomErrorCode::Unknown => Self::Invalid,
         }
     }
 }

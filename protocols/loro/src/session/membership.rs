@@ -10,10 +10,11 @@ use syncmux_bus::{
 
 use super::{
     Server,
-    rooms::{Alarm, Lane, Phase, Room},
+    rooms::{Alarm, Phase, Room},
 };
 use crate::{
     codec::{Address, DecodeError, MAX_ROOM_BYTES, Message, RoomErrorCode},
+    lane::Lane,
     outgoing::{self, PAYLOAD_BYTES},
 };
 

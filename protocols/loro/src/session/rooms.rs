@@ -5,42 +5,9 @@ use std::{
     time::Instant,
 };
 
-use bytes::Bytes;
-use syncmux_bus::{DocumentKind, Permission, PresenceKind, Seat};
+use syncmux_bus::{Permission, Seat};
 
-use crate::codec::{Address, Magic};
-
-/// The lane of the bus that a magic uses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Lane {
-    Document(DocumentKind),
-    Presence(PresenceKind),
-}
-
-impl Lane {
-    pub(super) fn of(magic: Magic) -> Option<Self> {
-        Some(match magic {
-            Magic::LORO => Self::Document(DocumentKind::Loro),
-            Magic::ENCRYPTED => Self::Document(DocumentKind::Encrypted),
-            Magic::PERSISTED => Self::Document(DocumentKind::KeyValue),
-            Magic::YJS => Self::Document(DocumentKind::Yjs),
-            Magic::FLOCK => Self::Document(DocumentKind::Opaque),
-            Magic::EPHEMERAL => Self::Presence(PresenceKind::Ephemeral),
-            Magic::AWARENESS => Self::Presence(PresenceKind::Awareness),
-            _ => return None,
-        })
-    }
-
-    /// The version of a document that holds nothing. Clients cannot read Loro's or Flock's from
-    /// zero bytes.
-    pub(super) fn empty_version(self) -> Bytes {
-        Bytes::from_static(match self {
-            Self::Document(DocumentKind::Opaque) => b"VEVE",
-            Self::Document(DocumentKind::KeyValue) | Self::Presence(_) => b"",
-            Self::Document(_) => b"\0",
-        })
-    }
-}
+use crate::{codec::Address, lane::Lane};
 
 /// One magic and id that the peer has asked to join.
 pub(super) struct Room {

@@ -5,12 +5,10 @@ use std::{collections::hash_map::Entry, mem, slice};
 use bytes::Bytes;
 use syncmux_bus::{Action, Context, Presence, ReceiptId, Refusal, Seat, Shared};
 
-use super::{
-    Server,
-    rooms::{Lane, Phase},
-};
+use super::{Server, rooms::Phase};
 use crate::{
     codec::{AckStatus, Address, BatchId, Message},
+    lane::Lane,
     outgoing,
 };
 

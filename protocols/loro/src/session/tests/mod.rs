@@ -12,6 +12,7 @@ use super::*;
 use crate::{
     Loro,
     codec::{BatchId, JoinErrorCode, Magic, RoomErrorCode},
+    lane::Lane,
 };
 
 const BATCH: BatchId = BatchId(*b"batch-id");
@@ -40,7 +41,7 @@ impl Bench {
     fn enter(&mut self) -> Seat {
         let seat = self.ask_to_join();
         self.notify(seat, joined());
-        if matches!(rooms::Lane::of(self.address.magic), Some(rooms::Lane::Document(_))) {
+        if matches!(Lane::of(self.address.magic), Some(Lane::Document(_))) {
             self.notify(seat, synced("", &[]));
         }
         assert!(matches!(self.heard()[..], [Message::JoinResponseOk { .. }]));
