@@ -4,11 +4,12 @@
 //! bridged room that the id was derived from.
 
 mod cbor;
+mod client;
 mod id;
 mod message;
 mod session;
 
-use syncmux_bus::{Context, Frame, FrontEnd, Mount, Opening, RoomName, Session};
+use syncmux_bus::{ClientSide, Context, Frame, FrontEnd, Mount, Opening, RoomName, Session};
 
 /// Serves `@automerge/automerge-repo` clients.
 #[derive(Debug, Default)]
@@ -39,6 +40,10 @@ impl FrontEnd for Automerge {
 
     fn address(&self, name: &RoomName) -> Option<(&'static str, String)> {
         id::is_valid(name.as_str()).then(|| ("document", format!("automerge:{}", name.as_str())))
+    }
+
+    fn client_side(&self) -> Option<&dyn ClientSide> {
+        Some(&client::Side)
     }
 
     fn open(&self, opening: &Opening, cx: &mut Context) -> Box<dyn Session> {

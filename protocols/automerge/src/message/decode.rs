@@ -1,6 +1,6 @@
 use bytes::Bytes;
 use ciborium::Value;
-use syncmux_bus::{Cause, Refusal};
+use syncmux_bus::{Cause, Frame, Refusal};
 
 use super::{Body, Head, Message, Metadata, RemoteHeads, VERSION};
 use crate::cbor;
@@ -9,7 +9,7 @@ use crate::cbor;
 pub(super) const MAX_ITEMS: usize = 16_384;
 
 /// Ids are kept and copied into other messages. Real ones have about 36 bytes.
-pub(super) const MAX_ID_BYTES: usize = 256;
+pub(crate) const MAX_ID_BYTES: usize = 256;
 
 /// The largest integer that JavaScript holds exactly.
 pub(super) const MAX_INTEGER: u64 = (1 << 53) - 1;
@@ -18,6 +18,18 @@ pub(super) const MAX_INTEGER: u64 = (1 << 53) - 1;
 const UINT8_ARRAY: u64 = 64;
 
 impl Message {
+    /// Reads a frame of a transport, if it is binary and within `limit`.
+    pub(crate) fn from_frame(frame: Frame, limit: usize) -> Result<Self, Refusal> {
+        let Frame::Binary(frame) = frame else {
+            return Err(Refusal::invalid("messages must be binary frames"));
+        };
+        if frame.len() > limit {
+            let detail = format!("the message has {} bytes; update_size is {limit}", frame.len());
+            return Err(Refusal::new(Cause::TooLarge, detail));
+        }
+        Self::decode(&frame)
+    }
+
     /// Reads a frame. Keys may come in any order, and unknown ones are passed over.
     pub(crate) fn decode(frame: &[u8]) -> Result<Self, Refusal> {
         let items = cbor::count_items(frame).map_err(|fault| {
@@ -65,7 +77,10 @@ fn body(fields: &mut Fields) -> Result<Body, Refusal> {
             count: fields.required("count")?.integer()?,
             data: fields.data()?,
         },
-        "error" => Body::Error { message: fields.required("message")?.text()? },
+        "error" => Body::Error {
+            message: fields.required("message")?.text()?,
+            is_passing: fields.flag("isPassing"),
+        },
         // The spec's prose has the second spelling.
         "remote-subscription-change" | "remote-subscription-changed" => {
             Body::Subscription { add: fields.ids("add")?, remove: fields.ids("remove")? }
@@ -88,7 +103,7 @@ fn metadata(fields: &mut Fields) -> Result<Metadata, Refusal> {
     let mut fields = field.map()?;
     Ok(Metadata {
         storage: fields.optional("storageId").map(Field::id).transpose()?,
-        is_ephemeral: fields.optional("isEphemeral").is_some_and(|it| it.value == true.into()),
+        is_ephemeral: fields.flag("isEphemeral"),
     })
 }
 
@@ -114,6 +129,10 @@ impl Fields {
 
     fn required(&mut self, name: &'static str) -> Result<Field, Refusal> {
         self.optional(name).ok_or_else(|| Refusal::invalid(format_args!("{name} is missing")))
+    }
+
+    fn flag(&mut self, name: &'static str) -> bool {
+        self.optional(name).is_some_and(|it| it.value == true.into())
     }
 
     fn document(&mut self) -> Result<String, Refusal> {

@@ -42,7 +42,10 @@ fn push_body(body: Body, fields: &mut Vec<(&'static str, Value)>) {
             ("count", number(count)),
             ("data", Value::Bytes(data.into())),
         ]),
-        Body::Error { message } => fields.push(("message", message.into())),
+        Body::Error { message, is_passing } => {
+            fields.push(("message", message.into()));
+            fields.extend(is_passing.then(|| ("isPassing", true.into())));
+        }
         Body::Subscription { add, remove } => {
             fields.extend([("add", list(add)), ("remove", list(remove))]);
         }

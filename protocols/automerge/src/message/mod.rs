@@ -7,11 +7,18 @@ mod tests;
 
 use bytes::Bytes;
 
+pub(crate) use self::decode::MAX_ID_BYTES;
+
 /// The only version of the protocol.
 pub(crate) const VERSION: &str = "1";
 
 /// The hash of a change. On the wire it is base58check, though the spec says base64.
 pub(crate) type Head = [u8; 32];
+
+/// A gateway's peer id. By this, another gateway knows it from other servers.
+pub(crate) fn gateway_id(storage: &str) -> String {
+    format!("syncmux-{storage}")
+}
 
 /// A message in either direction.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,7 +39,8 @@ pub(crate) enum Body {
     Sync { document: String, data: Bytes },
     Unavailable { document: String },
     Ephemeral { document: String, session: String, count: u64, data: Bytes },
-    Error { message: String },
+    // `isPassing` is our own field. It tells another gateway that to try again soon may help.
+    Error { message: String, is_passing: bool },
     Subscription { add: Vec<String>, remove: Vec<String> },
     HeadsChanged { document: String, news: Vec<RemoteHeads> },
     Unknown { kind: String },

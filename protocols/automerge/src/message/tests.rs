@@ -133,7 +133,7 @@ fn any_message() -> impl Strategy<Value = Message> {
         (id(), id(), number(), data()).prop_map(|(document, session, count, data)| {
             Body::Ephemeral { document, session, count, data }
         }),
-        id().prop_map(|message| Body::Error { message }),
+        (id(), any::<bool>()).prop_map(|(message, is_passing)| Body::Error { message, is_passing }),
         (vec(id(), 0..3), vec(id(), 0..3))
             .prop_map(|(add, remove)| Body::Subscription { add, remove }),
         (id(), vec(heads, 0..3)).prop_map(|(document, news)| Body::HeadsChanged { document, news }),

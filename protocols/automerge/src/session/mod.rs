@@ -10,7 +10,7 @@ use std::{sync::Arc, time::Instant};
 use syncmux_bus::{Cause, Close, Command, Context, Event, Frame, Opening, Refusal, Session};
 
 use self::peer::Peer;
-use crate::message::{Body, Message, Metadata, VERSION};
+use crate::message::{Body, Message, Metadata, VERSION, gateway_id};
 
 pub(crate) struct Server {
     /// Our peer id. Clients file their sync state under it, so it lasts as long as the storage.
@@ -28,23 +28,11 @@ enum Phase {
 impl Server {
     pub(crate) fn new(opening: &Opening, now: Instant) -> Self {
         Self {
-            id: format!("syncmux-{}", opening.storage_id).into(),
+            id: gateway_id(&opening.storage_id).into(),
             storage: opening.storage_id.clone(),
             update_size: opening.limits.update_size,
             phase: Phase::ExpectJoin { deadline: now + opening.limits.handshake_time },
         }
-    }
-
-    fn decode(&self, frame: Frame) -> Result<Message, Refusal> {
-        let Frame::Binary(frame) = frame else {
-            return Err(Refusal::invalid("messages must be binary frames"));
-        };
-        if frame.len() > self.update_size {
-            let (length, limit) = (frame.len(), self.update_size);
-            let detail = format!("the message has {length} bytes; update_size is {limit}");
-            return Err(Refusal::new(Cause::TooLarge, detail));
-        }
-        Message::decode(&frame)
     }
 
     fn handle_message(&mut self, message: Message, cx: &mut Context) -> Result<(), Refusal> {
@@ -99,14 +87,17 @@ impl Server {
             Cause::Superseded => Close::NORMAL,
             _ => Close::PROTOCOL_ERROR,
         };
-        send(&self.id, target, Body::Error { message: refusal.detail.clone() }, cx);
+        let error =
+            Body::Error { message: refusal.detail.clone(), is_passing: refusal.is_passing() };
+        send(&self.id, target, error, cx);
         cx.close(code, refusal.detail);
     }
 }
 
 impl Session for Server {
     fn handle_frame(&mut self, frame: Frame, cx: &mut Context) {
-        let outcome = self.decode(frame).and_then(|message| self.handle_message(message, cx));
+        let message = Message::from_frame(frame, self.update_size);
+        let outcome = message.and_then(|message| self.handle_message(message, cx));
         if let Err(refusal) = outcome {
             self.fail(self.peer_id(), refusal, cx);
         }

@@ -62,7 +62,8 @@ impl Rig {
         assert_eq!(close.code, code);
         assert!(close.reason.contains(cause), "{close:?}");
         let error = Message::decode(self.cx.frames.back().unwrap().payload()).unwrap();
-        assert_eq!(error.body, Body::Error { message: close.reason });
+        let is_passing = code == Close::TRY_AGAIN;
+        assert_eq!(error.body, Body::Error { message: close.reason, is_passing });
     }
 }
 
@@ -272,7 +273,7 @@ fn gossip_passes_in_both_directions() {
 fn leave_and_error_close_quietly_and_other_messages_are_passed_over() {
     for (body, code) in [
         (Body::Leave, Some(Close::NORMAL)),
-        (Body::Error { message: "oh".into() }, Some(Close::NORMAL)),
+        (Body::Error { message: "oh".into(), is_passing: false }, Some(Close::NORMAL)),
         (Body::Unknown { kind: "auth".into() }, None),
         (Body::Unavailable { document: OTHER_DOC.into() }, None),
     ] {
