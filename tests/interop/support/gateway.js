@@ -101,9 +101,8 @@ export class Gateway {
     const { config, flags = [], env } = (this.#options = { ...this.#options, ...changes });
     const args = ["serve", "--listen", `127.0.0.1:${this.port}`, "--data", this.data, ...flags];
     if (config !== undefined) {
-      const path = join(this.#directory, "syncmux.toml");
-      writeFileSync(path, config);
-      args.push("--config", path);
+      writeFileSync(this.#configPath, config);
+      args.push("--config", this.#configPath);
     }
 
     const child = new Child(this.#scope, BINARY, args, { env: { SYNCMUX_LOG: "debug", ...env } });
@@ -133,6 +132,23 @@ export class Gateway {
   async restart(changes) {
     if (!this.#ended.has(this.process)) await this.stop();
     await this.start(changes);
+  }
+
+  /**
+   * Rewrites the file of a gateway that was started with one, and sends SIGHUP.
+   * @param {string} config
+   * @param {string} [outcome] The log line to wait for.
+   */
+  reload(config, outcome = "routes reloaded") {
+    const before = this.logLines(outcome).length;
+    this.#options = { ...this.#options, config };
+    writeFileSync(this.#configPath, config);
+    process.kill(Number(this.process.pid), "SIGHUP");
+    return this.logged(outcome, before + 1);
+  }
+
+  get #configPath() {
+    return join(this.#directory, "syncmux.toml");
   }
 
   /** @param {NodeJS.Signals} signal */
