@@ -25,7 +25,7 @@ const ACTIVITY = /^(frames_total|updates_total|translated_updates_total|commit_s
 export function route(keys) {
   const lines = Object.entries(keys)
     .filter(([, value]) => value !== undefined)
-    .map(([key, value]) => `${key} = ${JSON.stringify(value)}\n`);
+    .map(([key, value]) => `${key} = ${toml(value)}\n`);
   return `[[route]]\n${lines.join("")}`;
 }
 
@@ -144,4 +144,11 @@ export async function becomes(read, expected) {
   let seen;
   const matches = async () => isDeepStrictEqual((seen = await read()), expected);
   await until(matches, JSON.stringify(expected), { state: () => seen });
+}
+
+/** @param {any} value A string, a list of strings, or a table of strings. */
+function toml(value) {
+  if (value.constructor !== Object) return JSON.stringify(value);
+  const pairs = Object.entries(value).map(([key, it]) => `${key} = ${JSON.stringify(it)}`);
+  return `{ ${pairs.join(", ")} }`;
 }
