@@ -5,6 +5,10 @@ use std::fmt::Display;
 use http::StatusCode;
 use syncmux_bus::{Cause, Refusal};
 
+/// The first words by which clients tell these two faults.
+const NOT_FOUND: &str = "Resource not found. ";
+const UNAUTHORIZED: &str = "Unauthorized. ";
+
 /// The code of an ERROR frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Code(pub(crate) u16);
@@ -41,7 +45,7 @@ impl Fault {
     }
 
     pub(crate) fn auth_needed(what: &str) -> Self {
-        Self::new(Code::AUTH_NEEDED, format_args!("Unauthorized. {what} needs AUTH first"))
+        Self::new(Code::AUTH_NEEDED, format_args!("{UNAUTHORIZED}{what} needs AUTH first"))
     }
 
     pub(crate) fn auth_failed(why: impl Display) -> Self {
@@ -89,8 +93,8 @@ impl Fault {
 
     pub(crate) fn of(code: Code, refusal: &Refusal) -> Self {
         let (prefix, status) = match refusal.cause {
-            Cause::NotFound | Cause::Gone => ("Resource not found. ", StatusCode::NOT_FOUND),
-            Cause::Forbidden => ("Unauthorized. ", StatusCode::UNAUTHORIZED),
+            Cause::NotFound | Cause::Gone => (NOT_FOUND, StatusCode::NOT_FOUND),
+            Cause::Forbidden => (UNAUTHORIZED, StatusCode::UNAUTHORIZED),
             Cause::Unproven => ("", StatusCode::UNAUTHORIZED),
             Cause::Exists | Cause::Conflict => ("", StatusCode::CONFLICT),
             Cause::TooLarge => ("", StatusCode::PAYLOAD_TOO_LARGE),
@@ -100,6 +104,26 @@ impl Fault {
         };
         Self { code, status, message: format!("{prefix}{refusal}") }
     }
+}
+
+/// What a server's ERROR means, in its own words.
+pub(crate) fn heard(code: Code, message: &str) -> Refusal {
+    let says = |words: &str| message.starts_with(words.trim_end());
+    let cause = match code {
+        Code::NO_WRITE_RIGHT if says(NOT_FOUND) => Cause::Gone,
+        _ if says(NOT_FOUND) => Cause::NotFound,
+        _ if says(UNAUTHORIZED) => Cause::Forbidden,
+        Code::OTHER => Cause::Unavailable,
+        Code::EXISTS => Cause::Exists,
+        Code::NO_WRITE_RIGHT | Code::NO_READ_RIGHT | Code::AUTH_NEEDED | Code::AUTH_FAILED => {
+            Cause::Forbidden
+        }
+        Code::SYNC_OR_QUOTA => Cause::TooLarge,
+        Code::BAD_SIGNATURE => Cause::Unproven,
+        Code::CONFLICT => Cause::Conflict,
+        _ => Cause::Invalid,
+    };
+    Refusal::new(cause, excerpt(message))
 }
 
 /// As much of a peer's text as is worth sending back: all of any subject that can name a room.

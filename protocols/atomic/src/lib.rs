@@ -4,6 +4,7 @@
 //! the baseline.
 
 mod auth;
+mod client;
 mod codec;
 mod commit;
 mod drive;
@@ -20,11 +21,18 @@ mod vocabulary;
 use std::sync::Arc;
 
 use syncmux_bus::{
-    Call, Context, FrontEnd, HttpRequest, Limits, Mount, Opening, RoomName, Schema, Session,
+    Call, ClientSide, Context, FrontEnd, HttpRequest, Limits, Mount, Opening, RoomName, Schema,
+    Session,
 };
 
 const SUBPROTOCOL: &str = "atomicdata-ws.v2";
 const LEGACY_SUBPROTOCOL: &str = "atomicdata-ws.v0.1";
+
+/// The capability by which a client asks for only the id in a COMMIT_OK.
+const SLIM_RECEIPTS: &str = "commit-ok-slim";
+
+/// The protocol's limit on cursors and presence. Drafts are under the operator's limit on events.
+const MAX_STATE_BYTES: usize = 64 << 10;
 
 /// The front-end for Atomic Data clients.
 #[derive(Debug, Default)]
@@ -66,6 +74,10 @@ impl FrontEnd for Atomic {
 
     fn call(&self, request: HttpRequest, opening: &Opening, cx: &Context) -> Call {
         routes::serve(&request, &auth::Guard::new(opening, &self.spent), cx.unix_millis)
+    }
+
+    fn client_side(&self) -> Option<&dyn ClientSide> {
+        Some(&client::Dialler)
     }
 
     fn open(&self, opening: &Opening, cx: &mut Context) -> Box<dyn Session> {

@@ -83,9 +83,7 @@ impl Spelling {
         let name = name.as_str();
         match self.url.as_deref() {
             Some(url) if url.name == name => url.whole.clone(),
-            Some(url) if !name.starts_with("did:") && !name.contains("://") => {
-                format!("{}/{}", url.origin, utf8_percent_encode(name, PATH))
-            }
+            Some(url) if is_plain(name) => subject_at(&url.origin, name),
             _ => self.scheme.spell(name).into_owned(),
         }
     }
@@ -106,6 +104,19 @@ impl Spelling {
             }
         }
     }
+}
+
+/// What the server at `origin` calls the room of this name.
+pub(crate) fn subject_at(origin: &str, name: &str) -> String {
+    if is_plain(name) {
+        format!("{origin}/{}", utf8_percent_encode(name, PATH))
+    } else {
+        name.into()
+    }
+}
+
+fn is_plain(name: &str) -> bool {
+    !name.starts_with("did:") && !name.contains("://")
 }
 
 #[cfg(test)]

@@ -13,6 +13,7 @@ urls! {
     AUTH_SUBJECT = "properties/auth/requestedSubject";
     AUTH_TIMESTAMP = "properties/auth/timestamp";
 
+    COMMIT_CLASS = "classes/Commit";
     CREATED_AT = "properties/createdAt";
     DESTROY = "properties/destroy";
     IS_GENESIS = "properties/isGenesis";

@@ -13,14 +13,12 @@ use syncmux_bus::{
 
 use super::Server;
 use crate::{
+    MAX_STATE_BYTES,
     codec::{Channel, Message, NO_ID, Text},
     fault::Fault,
     names,
     site::Spelling,
 };
-
-/// The protocol's limit on cursors and presence. Drafts are under the operator's limit on events.
-const MAX_STATE_BYTES: usize = 64 << 10;
 
 /// What a live subscription is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

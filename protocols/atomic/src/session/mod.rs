@@ -23,7 +23,7 @@ use self::{
     sync::Question,
 };
 use crate::{
-    LEGACY_SUBPROTOCOL, SUBPROTOCOL,
+    LEGACY_SUBPROTOCOL, SLIM_RECEIPTS, SUBPROTOCOL,
     auth::Guard,
     codec::{self, DecodeError, Message, NO_ID, Revision, Text},
     fault::{Code, Fault},
@@ -49,7 +49,6 @@ const CAPABILITIES: [&str; 15] = [
     "unsub",
 ];
 const CANONICAL_SCHEME: &str = "canonical-scheme";
-const SLIM_RECEIPTS: &str = "commit-ok-slim";
 
 /// Reads and writes are in [`resources`], drives in [`sync`] and [`deliveries`], pushes in
 /// [`subscriptions`], and cursors and presence in [`live`].
