@@ -2,6 +2,8 @@
 
 mod activity;
 mod admission;
+#[allow(dead_code)]
+pub(crate) mod dial;
 mod port;
 pub(crate) mod quic;
 mod rate;

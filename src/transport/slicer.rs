@@ -15,10 +15,10 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 /// never ends in the read that began it.
 const SLICE_BYTES: usize = 64 << 10;
 
-/// RFC 6455, section 5.2: two bytes, a length of eight, and the mask.
+/// RFC 6455, section 5.2: two bytes, a length of eight, and from a client the mask.
 const LONG_HEADER_BYTES: usize = 14;
 const FIN: u8 = 0x80;
-const MASKED_AND_LONG: u8 = 0xff;
+const LONG: u8 = 0x7f;
 
 pub(super) struct Slicer<S> {
     pub(super) stream: S,
@@ -63,10 +63,10 @@ impl<S> Slicer<S> {
     /// Starts on a frame, and makes its header that of its first slice if it is large.
     fn begin(&mut self, header: &mut [u8], length: u64) {
         self.left = length;
-        if header[1] == MASKED_AND_LONG && length > SLICE_BYTES as u64 && length <= self.limit {
+        if header[1] & LONG == LONG && length > SLICE_BYTES as u64 && length <= self.limit {
             self.left = SLICE_BYTES as u64;
             let rest = self.rest.insert([0; LONG_HEADER_BYTES]);
-            rest.copy_from_slice(header);
+            rest[..header.len()].copy_from_slice(header);
             rest[0] &= FIN;
             rest[2..10].copy_from_slice(&(length - self.left).to_be_bytes());
             header[0] &= !FIN;
@@ -87,9 +87,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for Slicer<S> {
             return Poll::Ready(Err(io::Error::other("no space to read a frame's header")));
         }
         if let Some(mut header) = this.rest.take_if(|_| this.left == 0) {
-            let (_, length) = measure(&header).expect("the header is whole");
-            this.begin(&mut header, length);
-            buffer.put_slice(&header);
+            let (header_bytes, length) = measure(&header).expect("the header is whole");
+            this.begin(&mut header[..header_bytes], length);
+            buffer.put_slice(&header[..header_bytes]);
             return Poll::Ready(Ok(()));
         }
         let most = if this.rest.is_some() { this.left as usize } else { SLICE_BYTES };
@@ -154,20 +154,20 @@ mod tests {
 
     use super::*;
 
-    /// What a server reads that takes no frame past a slice, through a pipe of `width` bytes.
-    async fn relay(sent: &[Message], width: usize) -> Vec<Message> {
+    /// What one end reads that takes no frame past a slice, through a pipe of `width` bytes.
+    async fn relay(sent: &[Message], width: usize, [from, to]: [Role; 2]) -> Vec<Message> {
         let (near, far) = tokio::io::duplex(width);
         let config =
             WebSocketConfig::default().read_buffer_size(4096).max_frame_size(Some(SLICE_BYTES));
         let far = Slicer::new(far, usize::MAX);
-        let server = WebSocketStream::from_raw_socket(far, Role::Server, Some(config)).await;
-        let mut client = WebSocketStream::from_raw_socket(near, Role::Client, None).await;
+        let reader = WebSocketStream::from_raw_socket(far, to, Some(config)).await;
+        let mut writer = WebSocketStream::from_raw_socket(near, from, None).await;
         let send = async {
             for message in sent {
-                client.send(message.clone()).await.unwrap();
+                writer.send(message.clone()).await.unwrap();
             }
         };
-        tokio::join!(server.take(sent.len()).map(Result::unwrap).collect(), send).0
+        tokio::join!(reader.take(sent.len()).map(Result::unwrap).collect(), send).0
     }
 
     proptest! {
@@ -189,7 +189,9 @@ mod tests {
             let text = |size: usize| Message::text("€".repeat(size / 3) + &"a".repeat(size % 3));
             let sent: Vec<_> = sizes.into_iter().map(text).collect();
             let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-            prop_assert!(runtime.block_on(relay(&sent, width)) == sent);
+            for roles in [[Role::Client, Role::Server], [Role::Server, Role::Client]] {
+                prop_assert!(runtime.block_on(relay(&sent, width, roles)) == sent);
+            }
         }
     }
 }

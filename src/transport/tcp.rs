@@ -25,7 +25,7 @@ const BACKLOG: u32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// The most that a request's line and headers may take: space for cookies and a long token.
-const HEADER_BYTES: usize = 64 << 10;
+pub(super) const HEADER_BYTES: usize = 64 << 10;
 
 /// How much the kernel may hold unsent. The rest waits in the outbox, where presence is coalesced.
 #[cfg(target_os = "linux")]
@@ -44,6 +44,12 @@ pub(super) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_reuseaddr(cfg!(unix))?;
     socket.bind(address)?;
     socket.listen(BACKLOG)
+}
+
+pub(super) fn tune(stream: &TcpStream) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(stream).set_tcp_notsent_lowat(UNSENT_BYTES)?;
+    stream.set_nodelay(true)
 }
 
 /// Accepts connections until it is dropped.
@@ -90,10 +96,7 @@ async fn serve(
     http: Http,
     gateway: Arc<Gateway>,
 ) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    #[cfg(target_os = "linux")]
-    socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES)?;
-
+    tune(&stream)?;
     let Some(tls) = tls else { return serve_http(stream, http, &gateway).await };
     let accepted = timeout(gateway.config.limits.handshake_time, accept_tls(stream, tls));
     let Some(stream) = gateway.stopping.run_until_cancelled(accepted).await else { return Ok(()) };

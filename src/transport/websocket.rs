@@ -57,6 +57,9 @@ const CLOSE_REASON_BYTES: usize = 123;
 /// connection, which can destroy the close frame on its way.
 const HANG_UP_TIME: Duration = Duration::from_secs(2);
 
+/// RFC 6455, section 7.4.1: stands for a close that has no code.
+const NO_CODE: u16 = 1005;
+
 pub(crate) struct WebSocket {
     socket: WebSocketStream<Slicer<Watched<TokioIo<Upgraded>>>>,
     rate: Rate,
@@ -68,6 +71,7 @@ pub(crate) struct WebSocket {
     silence_check: Pin<Box<Sleep>>,
     check_interval: Duration,
     quiet_checks: u32,
+    pub(super) peer_close: Option<Close>,
 }
 
 /// The answer to an upgrade request, or why it is not a valid one.
@@ -84,6 +88,10 @@ pub(crate) fn accept_websocket<B, R: Default>(
 
 impl WebSocket {
     pub(crate) async fn new(upgraded: Upgraded, limits: &Limits) -> Self {
+        Self::in_role(Role::Server, upgraded, limits).await
+    }
+
+    pub(super) async fn in_role(role: Role, upgraded: Upgraded, limits: &Limits) -> Self {
         let config = WebSocketConfig::default()
             .read_buffer_size(READ_BUFFER_BYTES)
             .write_buffer_size(WRITE_BYTES)
@@ -93,7 +101,7 @@ impl WebSocket {
         let stream = Slicer::new(Watched::new(TokioIo::new(upgraded)), limits.frame_size());
         let check_interval = limits.silence_time / SILENCE_CHECKS;
         Self {
-            socket: WebSocketStream::from_raw_socket(stream, Role::Server, Some(config)).await,
+            socket: WebSocketStream::from_raw_socket(stream, role, Some(config)).await,
             rate: Rate::new(limits),
             frame_size_key: limits.frame_size_key(),
             unsent: Bytes::new(),
@@ -102,6 +110,7 @@ impl WebSocket {
             silence_check: Box::pin(sleep(check_interval)),
             check_interval,
             quiet_checks: 0,
+            peer_close: None,
         }
     }
 
@@ -159,7 +168,12 @@ impl Link for WebSocket {
             return Poll::Ready(match message.transpose()? {
                 Some(Message::Binary(bytes)) => Ok(Frame::Binary(bytes)),
                 Some(Message::Text(text)) => Ok(Frame::Text(text.into())),
-                Some(Message::Close(_)) | None => Err(Ended(None)),
+                Some(Message::Close(frame)) => {
+                    let close = frame.map(|it| Close::new(it.code.into(), it.reason.as_str()));
+                    self.peer_close = close.or(Some(Close::new(NO_CODE, "")));
+                    Err(Ended(None))
+                }
+                None => Err(Ended(None)),
                 Some(Message::Ping(_) | Message::Pong(_) | Message::Frame(_)) => continue,
             });
         }

@@ -1,5 +1,6 @@
 //! The UDP port: WebTransport and raw QUIC, told apart by ALPN.
 
+pub(super) mod client;
 mod datagrams;
 mod framing;
 mod handshake;
@@ -67,18 +68,12 @@ impl Listener {
         certificate: &Arc<Certificate>,
         limits: &Limits,
     ) -> io::Result<Self> {
-        let options = socket2::SockRef::from(&socket);
-        // Some systems refuse a size past their maximum, and the default still works.
-        let _ = options.set_recv_buffer_size(SOCKET_BUFFER_BYTES);
-        let _ = options.set_send_buffer_size(SOCKET_BUFFER_BYTES);
-
         let tls = certificate.server_config(&[WEBTRANSPORT_ALPN, ALPN.as_bytes()]);
         let crypto = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
         let mut config = ServerConfig::with_crypto(Arc::new(crypto));
         config.max_incoming(WAITING_HANDSHAKES).incoming_buffer_size_total(WAITING_BYTES);
         config.transport_config(Arc::new(transport_config(limits)));
-        Endpoint::new(EndpointConfig::default(), Some(config), socket, Arc::new(TokioRuntime))
-            .map(Self)
+        endpoint(socket, Some(config)).map(Self)
     }
 
     /// Accepts connections until it is dropped.
@@ -111,7 +106,15 @@ impl Listener {
     }
 }
 
-fn transport_config(limits: &Limits) -> TransportConfig {
+pub(super) fn endpoint(socket: UdpSocket, server: Option<ServerConfig>) -> io::Result<Endpoint> {
+    let options = socket2::SockRef::from(&socket);
+    // Some systems refuse a size past their maximum, and the default still works.
+    let _ = options.set_recv_buffer_size(SOCKET_BUFFER_BYTES);
+    let _ = options.set_send_buffer_size(SOCKET_BUFFER_BYTES);
+    Endpoint::new(EndpointConfig::default(), server, socket, Arc::new(TokioRuntime))
+}
+
+pub(super) fn transport_config(limits: &Limits) -> TransportConfig {
     let silence = limits.silence_time.min(limits.quic_silence_time);
     // The first unanswered ping restarts the idle timer, so the two add up to `silence`.
     let ping = (silence / SILENCE_CHECKS).max(Duration::from_millis(1));

@@ -62,3 +62,8 @@ impl Drop for Peer {
         self.connection.close(self.close.code.into(), self.close.reason.as_bytes());
     }
 }
+
+/// A peer's code and reason. A code too large for WebSocket becomes the largest.
+pub(super) fn their_close(code: u64, reason: &[u8]) -> Close {
+    Close::new(code.try_into().unwrap_or(u16::MAX), String::from_utf8_lossy(reason))
+}

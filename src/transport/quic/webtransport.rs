@@ -17,7 +17,7 @@ use wtransport::{
     SessionId, StreamId, VarInt,
     proto::{
         bytes::{AsyncRead, BytesReaderAsync, BytesWriter},
-        capsule::Capsule,
+        capsule::{Capsule, capsules::CloseWebTransportSession},
         frame::{Frame, FrameKind, IoReadError, ParseError},
         headers::Headers,
         session::{HeadersParseError, SessionRequest},
@@ -26,7 +26,7 @@ use wtransport::{
     },
 };
 
-use super::peer::Peer;
+use super::peer::{Peer, their_close};
 use crate::transport::Ended;
 
 /// The type of the capsule WT_CLOSE_SESSION.
@@ -68,10 +68,9 @@ impl Request {
         peer: &mut Peer,
     ) -> Result<(SessionId, BoxFuture<'static, ()>), Ended> {
         self.respond(StatusCode::OK).await?;
-        let stream = VarInt::try_from_u64(self.send.id().into()).expect("stream ids are varints");
-        let id = SessionId::try_from_session_stream(StreamId::new(stream));
+        let id = session_id(&self.send);
         peer.session = Some(self.send);
-        Ok((id.expect("the client opened this stream"), session_end(self.recv).boxed()))
+        Ok((id, session_end(self.recv).map(drop).boxed()))
     }
 
     async fn respond(&mut self, status: StatusCode) -> Result<(), Ended> {
@@ -135,17 +134,26 @@ pub(super) async fn close_session(stream: &mut SendStream, close: &Close) -> Res
     stream.finish().map_err(|_| Ended(None))
 }
 
+pub(super) fn session_id(connect: &SendStream) -> SessionId {
+    let stream = VarInt::try_from_u64(connect.id().into()).expect("stream ids are varints");
+    SessionId::try_from_session_stream(StreamId::new(stream)).expect("the client opened it")
+}
+
 /// A session ends with a close capsule, the only kind that the codec knows, or with its stream.
-async fn session_end(mut stream: RecvStream) {
+pub(super) async fn session_end(mut stream: RecvStream) -> Option<Close> {
     while let Ok(frame) = read_frame(&mut stream).await {
-        if matches!(frame.kind(), FrameKind::Data) && Capsule::with_frame(&frame).is_some() {
-            break;
+        if matches!(frame.kind(), FrameKind::Data)
+            && let Some(capsule) = Capsule::with_frame(&frame)
+        {
+            let close = CloseWebTransportSession::with_capsule(&capsule).ok()?;
+            return Some(their_close(close.error_code().into_inner(), close.reason().as_bytes()));
         }
     }
+    None
 }
 
 /// The next frame of a known type. RFC 9114, section 9: the others are skipped.
-async fn read_frame(stream: &mut RecvStream) -> Result<Frame<'static>, Ended> {
+pub(super) async fn read_frame(stream: &mut RecvStream) -> Result<Frame<'static>, Ended> {
     loop {
         match Frame::read_async(&mut Source(stream)).await {
             Ok(frame) if matches!(frame.kind(), FrameKind::Exercise(_)) => {}
@@ -172,13 +180,13 @@ async fn skip_payload(stream: &mut RecvStream) -> Option<()> {
     Some(())
 }
 
-async fn write_frame(stream: &mut SendStream, frame: Frame<'_>) -> Result<(), Ended> {
+pub(super) async fn write_frame(stream: &mut SendStream, frame: Frame<'_>) -> Result<(), Ended> {
     let mut bytes = Vec::new();
     frame.write(&mut bytes).expect(VEC_GROWS);
     Ok(stream.write_all(&bytes).await?)
 }
 
-fn fault(cause: &str) -> Ended {
+pub(super) fn fault(cause: &str) -> Ended {
     Ended::with(Close::PROTOCOL_ERROR, cause)
 }
 

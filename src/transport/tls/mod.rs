@@ -1,6 +1,7 @@
 //! The certificate that every TLS handshake uses, and how it is replaced while running.
 
 mod pair;
+pub(crate) mod pin;
 mod self_signed;
 #[cfg(test)]
 mod tests;
@@ -15,7 +16,7 @@ use std::{
 use futures_util::{Stream, StreamExt};
 use parking_lot::RwLock;
 use rustls::{
-    ServerConfig,
+    ClientConfig, ConfigBuilder, ServerConfig, WantsVerifier,
     crypto::{CryptoProvider, ring},
     server::{ClientHello, ResolvesServerCert},
     sign::CertifiedKey,
@@ -142,6 +143,12 @@ impl Keeper {
 fn usable(pem: &Pem, files: &PemFiles, now: SystemTime) -> Result<Pair, String> {
     let pair = Pair::parse(pem, files);
     pair.and_then(|pair| pair.check_expiry(now, files).map(|()| pair)).map_err(|e| e.to_string())
+}
+
+pub(super) fn client_builder() -> ConfigBuilder<ClientConfig, WantsVerifier> {
+    ClientConfig::builder_with_provider(crypto().into())
+        .with_safe_default_protocol_versions()
+        .expect("ring supports the default versions")
 }
 
 #[allow(
