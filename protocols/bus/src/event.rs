@@ -28,6 +28,7 @@ pub enum Event {
 #[non_exhaustive]
 pub enum Notice {
     /// The seat is taken. The room's presence follows, and from now on every update.
+    /// It comes again if the member's permission changes while it keeps its seat.
     Joined(Joined),
     /// The seat was not given.
     Refused(Refusal),

@@ -64,4 +64,16 @@ impl Close {
             _ => 4400,
         }
     }
+
+    /// What a server means by closing with `code`.
+    pub fn cause_of(code: u16) -> Cause {
+        match code {
+            1008 | 4401 | 4403 => Cause::Forbidden,
+            4409 => Cause::Superseded,
+            Self::TOO_LARGE | 4413 => Cause::TooLarge,
+            4422 => Cause::Damaged,
+            Self::PROTOCOL_ERROR | 1003 | 1007 | 4400..=4499 => Cause::Invalid,
+            _ => Cause::Unavailable,
+        }
+    }
 }

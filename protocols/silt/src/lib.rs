@@ -3,11 +3,12 @@
 //! A connection serves the one room that its path names. States and events are JSON, and pass
 //! through byte for byte.
 
+mod client;
 mod limits;
 mod message;
 mod session;
 
-use syncmux_bus::{Context, FrontEnd, Mount, Opening, Session};
+use syncmux_bus::{ClientSide, Context, FrontEnd, Mount, Opening, Session};
 
 use crate::session::Server;
 
@@ -27,6 +28,10 @@ impl FrontEnd for Silt {
 
     fn mounts(&self) -> &'static [Mount] {
         &[Mount::Rooms("/silt")]
+    }
+
+    fn client_side(&self) -> Option<&dyn ClientSide> {
+        Some(&client::Side)
     }
 
     fn open(&self, opening: &Opening, cx: &mut Context) -> Box<dyn Session> {

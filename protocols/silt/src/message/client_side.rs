@@ -17,7 +17,7 @@ struct ServerFields<'a> {
     own_id: Field<'a>,
     peers: Vec<Fields<'a>>,
     reason: Field<'a>,
-    from: Field<'a>,
+    rooms: Vec<u64>,
     message: Field<'a>,
     code: Option<u16>,
 }
@@ -29,6 +29,7 @@ impl ToServer {
             Self::Hello(id) => Object::frame("hello").text("id", id),
             Self::Presence(state) => Object::frame("presence").json("state", state),
             Self::Event(event) => Object::frame("event").json("event", event),
+            Self::Relay(event) => Object::numbered(event),
             Self::Bye => Object::frame("bye"),
         };
         Frame::Text(object.finish())
@@ -62,7 +63,11 @@ impl ToClient {
                 Self::Leave(fields.id.text("id")?, how)
             }
             "presence" => Self::Presence(fields.id.text("id")?, fields.state.json("state")?),
-            "event" => Self::Event(more()?.from.text("from")?, fields.event.json("event")?),
+            "event" => match fields.numbered()? {
+                Some(event) => Self::Relay(event),
+                None => Self::Event(fields.from.text("from")?, fields.event.json("event")?),
+            },
+            "via" => Self::Via(fields.id.text("id")?, more()?.rooms.into()),
             "error" => {
                 let ServerFields { message, code, .. } = more()?;
                 Self::Error { message: message.text("message")?.to_string(), code }

@@ -5,7 +5,7 @@ use std::{borrow::Cow, sync::Arc};
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
-use syncmux_bus::Frame;
+use syncmux_bus::{Broadcast, Frame};
 
 use super::{PRESENCE, is_datagram};
 
@@ -34,6 +34,9 @@ pub(super) struct Fields<'a> {
     pub(super) id: Field<'a>,
     pub(super) state: Field<'a>,
     pub(super) event: Field<'a>,
+    pub(super) from: Field<'a>,
+    stream: Field<'a>,
+    count: Field<'a>,
 }
 
 impl<'a> Fields<'a> {
@@ -47,6 +50,17 @@ impl<'a> Fields<'a> {
             (&PRESENCE, json) => Ok(Some(("presence".into(), Self::parse(json)?))),
             _ => Ok(None),
         }
+    }
+
+    /// The event, if it has all that a gateway adds to one.
+    pub(super) fn numbered(&self) -> Result<Option<Broadcast>, DecodeError> {
+        let count = self.count.0.and_then(|count| count.get().parse().ok());
+        let (Some(count), Ok(from), Ok(stream)) =
+            (count, self.from.text("from"), self.stream.text("stream"))
+        else {
+            return Ok(None);
+        };
+        Ok(Some(Broadcast::new(from, stream, count, self.event.json("event")?)))
     }
 
     fn parse(json: &'a [u8]) -> Result<Self, DecodeError> {
@@ -99,6 +113,14 @@ impl Object {
 
     pub(super) fn frame(kind: &str) -> Self {
         Self::new().text("t", kind)
+    }
+
+    pub(super) fn numbered(event: &Broadcast) -> Self {
+        Self::frame("event")
+            .text("from", &event.sender)
+            .text("stream", &event.stream)
+            .json("count", event.count.to_string().as_bytes())
+            .json("event", &event.data)
     }
 
     pub(super) fn datagram(kind: u8) -> Self {

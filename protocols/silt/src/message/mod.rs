@@ -1,7 +1,6 @@
 //! Silt's messages. A frame is a JSON object with its type in `t`; a datagram is a type byte and a
 //! JSON object. States and events are kept as the text that their author wrote.
 
-#[cfg(test)]
 mod client_side;
 mod fields;
 #[cfg(test)]
@@ -10,7 +9,7 @@ mod tests;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use syncmux_bus::{Departure, Frame};
+use syncmux_bus::{Broadcast, Departure, Frame, Trail};
 
 pub(crate) use fields::DecodeError;
 use fields::{Fields, Object};
@@ -24,6 +23,8 @@ pub(crate) enum ToServer {
     Hello(Arc<str>),
     Presence(Bytes),
     Event(Bytes),
+    /// An event with its author and its number, which other servers ignore.
+    Relay(Broadcast),
     Bye,
 }
 
@@ -38,6 +39,10 @@ pub(crate) enum ToClient {
     Leave(Arc<str>, Departure),
     Presence(Arc<str>, Bytes),
     Event(Arc<str>, Bytes),
+    /// Only for another gateway: an event with its number.
+    Relay(Broadcast),
+    /// Only for another gateway: the way by which a peer has come.
+    Via(Arc<str>, Trail),
     /// Not in the specification. `code` is that of the close which follows, if one does.
     Error {
         message: String,
@@ -62,7 +67,10 @@ impl ToServer {
         Ok(Some(match kind.as_ref() {
             "hello" => Self::Hello(fields.id.text("id")?),
             "presence" => Self::Presence(fields.state.json("state")?),
-            "event" => Self::Event(fields.event.json("event")?),
+            "event" => match fields.numbered()? {
+                Some(event) => Self::Relay(event),
+                None => Self::Event(fields.event.json("event")?),
+            },
             "bye" => Self::Bye,
             _ => return Ok(None),
         }))
@@ -89,6 +97,11 @@ impl ToClient {
             }
             Self::Event(from, event) => {
                 Object::frame("event").text("from", from).json("event", event)
+            }
+            Self::Relay(event) => Object::numbered(event),
+            Self::Via(id, trail) => {
+                let rooms = serde_json::to_vec(&**trail).expect("numbers can be written");
+                Object::frame("via").text("id", id).json("rooms", &rooms)
             }
             Self::Error { message, code } => {
                 let error = Object::frame("error").text("message", message);

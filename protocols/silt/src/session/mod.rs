@@ -28,6 +28,8 @@ pub(crate) struct Server {
     presence: PresenceLane,
     /// Whether the client has been told of a dropped state since the room last took one.
     warned: bool,
+    /// Gateways keep each other's numbers and trails, so that nothing goes round a ring twice.
+    is_relay: bool,
 }
 
 enum Phase {
@@ -42,8 +44,10 @@ enum Phase {
 
 impl Server {
     pub(crate) fn open(opening: &Opening, cx: &mut Context) -> Self {
-        let presence = PresenceLane::new(opening.datagram_size);
-        let mut server = Self { phase: Phase::Closed, presence, warned: false };
+        // A state that a relay misses would be missed by everyone behind it.
+        let presence = PresenceLane::new(opening.datagram_size.filter(|_| !opening.is_relay));
+        let mut server =
+            Self { phase: Phase::Closed, presence, warned: false, is_relay: opening.is_relay };
         match opening.room.clone() {
             Ok(room) => {
                 let deadline = cx.now + opening.limits.handshake_time;
@@ -68,7 +72,7 @@ impl Server {
             }
             // A datagram may overtake the hello. The next one makes up for it.
             (Phase::AwaitingHello { .. }, ToServer::Presence(_)) => {}
-            (Phase::AwaitingHello { .. }, ToServer::Event(_)) => {
+            (Phase::AwaitingHello { .. }, ToServer::Event(_) | ToServer::Relay(_)) => {
                 return Err(Refusal::invalid("the first frame must be hello"));
             }
             (Phase::Member(_), ToServer::Hello(_)) => {
@@ -82,6 +86,15 @@ impl Server {
                 Ok(()) => cx.act(SEAT, Action::Emit(event)),
                 Err(refusal) => self.reject_event(refusal, cx),
             },
+            (Phase::Member(_), ToServer::Relay(event)) if self.is_relay => {
+                match limits::check_event(&event.data) {
+                    Ok(()) => cx.act(SEAT, Action::Publish(event)),
+                    Err(refusal) => self.reject_event(refusal, cx),
+                }
+            }
+            (Phase::Member(_), ToServer::Relay(event)) => {
+                return self.handle_message(ToServer::Event(event.data), cx);
+            }
             (phase, ToServer::Bye) => {
                 if matches!(phase, Phase::Member(_)) {
                     cx.act(SEAT, Action::Leave);
@@ -105,6 +118,10 @@ impl Server {
                 relay(&departed, |(id, how)| ToClient::Leave(Arc::clone(id), *how), cx);
             }
             Notice::Presence(presence) => self.presence.send(&presence, cx),
+            Notice::Relayed(id, trail) => cx.send(ToClient::Via(id, trail).encode()),
+            Notice::Broadcast(event) if self.is_relay => {
+                cx.send(ToClient::Relay((*event).clone()).encode());
+            }
             Notice::Broadcast(event) => {
                 relay(&event, |it| ToClient::Event(Arc::clone(&it.sender), it.data.clone()), cx);
             }
