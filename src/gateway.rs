@@ -12,6 +12,7 @@ use crate::{
     connection::Registry,
     descriptors, front_ends,
     metrics::METRICS,
+    route::Routes,
     router::{Aliases, Router},
     store::{Store, StoreError},
     transport::Admission,
@@ -52,7 +53,8 @@ impl Gateway {
         let schema = front_ends::all().find_map(|end| end.schema(&authorities));
         let catalog = Catalog::load(&store, schema).await?;
         let aliases = Aliases::load(&*store).await?;
-        let router = Router::new(Arc::clone(&config), Arc::clone(&store), catalog, aliases);
+        let routes = Routes::load(&store).await?;
+        let router = Router::new(Arc::clone(&config), Arc::clone(&store), catalog, aliases, routes);
         let (connections, tasks) = (Registry::default(), TaskTracker::new());
         let admission = Admission::new(Arc::clone(&config), descriptors::for_sockets());
         let (draining, stopping) = Default::default();

@@ -19,6 +19,7 @@ mod logging;
 mod metrics;
 mod presence;
 mod room;
+mod route;
 mod router;
 mod seldom;
 mod store;

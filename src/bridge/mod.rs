@@ -7,6 +7,7 @@ mod translator;
 
 use syncmux_bus::{Broadcast, EventKind};
 
+pub(crate) use json::parse as parse_json;
 pub(crate) use own_stream::OwnStream;
 pub(crate) use roster::{Format, Roster};
 pub(crate) use translator::{Link, LinkError, Note, Side, Translator};

@@ -21,6 +21,10 @@ impl OwnStream {
         event.stream.starts_with(PREFIX)
     }
 
+    pub(crate) fn has_numbered(&self, event: &Broadcast) -> bool {
+        self.name.as_ref() == Some(&event.stream)
+    }
+
     pub(crate) fn next(&mut self, sender: Arc<str>, data: Bytes) -> Broadcast {
         let fresh = || format!("{PREFIX}{}", uuid::Uuid::new_v4().simple()).into();
         self.count += 1;

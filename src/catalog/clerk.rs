@@ -256,7 +256,8 @@ pub(crate) async fn purge(gateway: &Gateway, name: RoomName) -> Result<(), Refus
     let destroyed: BTreeSet<_> = below.into_iter().chain([name]).collect();
     let purge = |name| run_errand(gateway, name, None, Errand::Purge);
     let purged = stream::iter(destroyed.clone()).map(purge).buffer_unordered(ROOMS_AT_ONCE);
-    let failures = purged.filter_map(async |purged| purged.err()).collect::<Vec<_>>().await;
+    let failures =
+        purged.filter_map(|purged| std::future::ready(purged.err())).collect::<Vec<_>>().await;
     catalog.sweep_blobs(&destroyed).await?;
     failures.into_iter().next().map_or(Ok(()), Err)
 }

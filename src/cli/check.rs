@@ -7,7 +7,7 @@ use super::{
     serve::{Serve, ServeError},
     terminal::print,
 };
-use crate::{auth::Authority, config::Config, transport::tls::Keeper, webhook};
+use crate::{auth::Authority, config::Config, route, transport::tls::Keeper, webhook};
 
 #[derive(clap::Args)]
 pub(super) struct Check {
@@ -39,6 +39,15 @@ impl Check {
 pub(super) fn located(error: ServeError, file: Option<&Path>) -> Failure {
     match error {
         ServeError::Config(..) => error.into(),
+        ServeError::Route(route) => {
+            let problem = route.to_string();
+            at_line(
+                file.and_then(|file| {
+                    Some((file, Config::blame_route(file, route.index, &problem)?))
+                }),
+                problem,
+            )
+        }
         _ => with_line(error.to_string(), file),
     }
 }
@@ -49,6 +58,7 @@ fn vet(config: &Config) -> Result<(), ServeError> {
     warnings.with_writer(io::stderr).with_target(false).without_time().init();
     Authority::new(config)?;
     webhook::Keys::read(config)?;
+    route::Table::new(&config.routes, config)?;
     if let Some(files) = config.tls.files()? {
         Keeper::from_files(files, SystemTime::now())?;
     }
@@ -56,7 +66,11 @@ fn vet(config: &Config) -> Result<(), ServeError> {
 }
 
 fn with_line(problem: String, file: Option<&Path>) -> Failure {
-    match file.and_then(|file| Some((file, Config::blame(file, &problem)?))) {
+    at_line(file.and_then(|file| Some((file, Config::blame(file, &problem)?))), problem)
+}
+
+fn at_line(place: Option<(&Path, (usize, String))>, problem: String) -> Failure {
+    match place {
         Some((file, (line, key))) => {
             Failure::new(format!("{file:?}, line {line}, `{key}`: {problem}"))
         }

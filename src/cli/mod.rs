@@ -8,6 +8,7 @@ mod export;
 mod failure;
 mod file_names;
 mod import;
+mod reload;
 mod rooms;
 mod serve;
 mod signals;

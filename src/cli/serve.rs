@@ -10,7 +10,7 @@ use std::{
 
 use tracing::level_filters::LevelFilter;
 
-use super::{banner::banner, signals, token::SecretSource};
+use super::{banner::banner, reload, signals, token::SecretSource};
 use crate::{
     auth::{Authority, SetupError},
     config::{self, Bridge, Config, ConfigError, HalfConfigured, LogFormat, Pattern, TlsConfig},
@@ -18,6 +18,7 @@ use crate::{
     gateway::{self, Gateway},
     http::Routes,
     logging,
+    route::{self, RouteError},
     store::{EmbeddedStore, OpenError},
     transport::{
         self, quic, tcp,
@@ -82,16 +83,18 @@ pub(super) enum ServeError {
     Tls(#[from] PairError),
     #[error(transparent)]
     Webhook(#[from] webhook::KeyError),
+    #[error(transparent)]
+    Route(#[from] RouteError),
     #[error("cannot start: {0}")]
     Start(#[from] io::Error),
 }
 
 impl Serve {
     pub(super) fn run(self) -> Result<(), ServeError> {
-        let config = self.into_config()?;
+        let (file, config) = (self.config.clone(), self.into_config()?);
         logging::start(config.log, config.log_format);
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
-        runtime.enable_all().thread_stack_size(STACK_BYTES).build()?.block_on(serve(config))
+        runtime.enable_all().thread_stack_size(STACK_BYTES).build()?.block_on(serve(config, file))
     }
 
     pub(super) fn into_config(self) -> Result<Config, ServeError> {
@@ -119,14 +122,15 @@ impl Serve {
     }
 }
 
-async fn serve(config: Config) -> Result<(), ServeError> {
+async fn serve(config: Config, file: Option<PathBuf>) -> Result<(), ServeError> {
     let authority = Authority::new(&config)?;
     let webhook_keys = webhook::Keys::read(&config)?;
+    let route_table = route::Table::new(&config.routes, &config)?;
     if config.allow_anonymous {
         tracing::warn!("anyone who reaches the gateway may read and write every room");
     }
     let mut stop_requests = signals::stop_requests()?;
-    let reload_requests = signals::reload_requests()?;
+    let (tls_reloads, route_reloads) = (signals::reload_requests()?, signals::reload_requests()?);
     let now = SystemTime::now();
     let from_files = config.tls.files()?.map(|files| Keeper::from_files(files, now)).transpose()?;
     let has_tls = from_files.is_some();
@@ -145,6 +149,7 @@ async fn serve(config: Config) -> Result<(), ServeError> {
     let _ = store.announce(&super::target::local_url(listen, has_tls));
     let gateway = Gateway::guarded(Config { listen, ..config }, authority, store).await;
     let gateway = gateway.map_err(|error| ServeError::Data(data, error.into()))?;
+    gateway.router.install_routes(route_table);
     let webhooks = webhook::Senders::start(&gateway, webhook_keys);
     // Nobody reading the addresses is no reason to stop serving them.
     let _ = io::stdout().write_all(banner(listen, has_tls).as_bytes());
@@ -153,7 +158,8 @@ async fn serve(config: Config) -> Result<(), ServeError> {
     tokio::select! {
         never = tcp::listen(tcp, has_tls.then_some(&certificate), routes, &gateway) => match never {},
         never = quic.listen(&gateway) => match never {},
-        never = keeper.run(reload_requests) => match never {},
+        never = keeper.run(tls_reloads) => match never {},
+        never = reload::on_request(&gateway, file.as_deref(), route_reloads) => match never {},
         () = drain::notice(&gateway, &mut stop_requests) => {}
     }
     drain::stop(&gateway, stop_requests).await;

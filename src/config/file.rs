@@ -29,6 +29,11 @@ impl Config {
         mistake::blame(&decode_text(&fs::read(path).ok()?).ok()?, problem)
     }
 
+    /// Likewise, within one of its routes.
+    pub(crate) fn blame_route(path: &Path, index: usize, problem: &str) -> Option<(usize, String)> {
+        mistake::blame_route(&decode_text(&fs::read(path).ok()?).ok()?, index, problem)
+    }
+
     fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
         let text = decode_text(bytes)?;
         Ok(toml::from_str(&text).map_err(|error| Mistake::new(&text, &error))?)

@@ -54,6 +54,21 @@ pub(super) fn blame(text: &str, problem: &str) -> Option<(usize, String)> {
     Some((line_at(text, key.name.start), key.path))
 }
 
+/// The line and the key that `problem` speaks of in the route at `index`, or else the route's own.
+pub(super) fn blame_route(text: &str, index: usize, problem: &str) -> Option<(usize, String)> {
+    let file = DeTable::parse(text).ok()?.into_inner();
+    let route = file.get("route")?.get_ref().as_array()?.get(index)?;
+    let named = route
+        .get_ref()
+        .as_table()?
+        .keys()
+        .filter_map(|key| Some((problem.find(&format!("`{}`", key.get_ref()))?, key)));
+    Some(match named.min_by_key(|&(position, _)| position) {
+        Some((_, key)) => (line_at(text, key.span().start), format!("route.{}", key.get_ref())),
+        None => (line_at(text, route.span().start), "route".to_owned()),
+    })
+}
+
 /// The end of a sentence that offers the nearest of `choices`, if one is near.
 pub(super) fn suggestion<'a>(
     given: &str,

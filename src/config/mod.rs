@@ -7,6 +7,7 @@ mod limits;
 mod mistake;
 mod pattern;
 mod proxies;
+mod route;
 mod tls;
 mod values;
 mod webhook;
@@ -23,6 +24,7 @@ pub(crate) use file::{ConfigError, decode_text};
 pub(crate) use limits::Limits;
 pub(crate) use pattern::Pattern;
 pub(crate) use proxies::Proxies;
+pub(crate) use route::{Conversion, Direction, Lane, Route, Translator};
 pub(crate) use tls::{HalfConfigured, PemFiles, TlsConfig};
 pub(crate) use values::{PublicUrl, parse_address, parse_level};
 pub(crate) use webhook::{Webhook, WebhookSecret};
@@ -53,6 +55,9 @@ pub(crate) struct Config {
     pub(crate) limits: Limits,
     #[serde(rename = "bridge")]
     pub(crate) bridges: Vec<Bridge>,
+    /// As they were at the start. The router has those in force.
+    #[serde(rename = "route")]
+    pub(crate) routes: Vec<Route>,
     /// A command has opened a stopped gateway's data, perhaps without its `--bridge` flags.
     #[serde(skip)]
     pub(crate) is_for_command: bool,
@@ -89,6 +94,7 @@ impl Default for Config {
             store: StoreConfig::default(),
             limits: Limits::default(),
             bridges: Vec::new(),
+            routes: Vec::new(),
             is_for_command: false,
             webhooks: Vec::new(),
         }

@@ -10,15 +10,43 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct Pattern(String);
 
 impl Pattern {
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn stars(&self) -> usize {
+        self.0.matches('*').count()
+    }
+
     pub(crate) fn matches(&self, name: &str) -> bool {
-        let Some((start, rest)) = self.0.split_once('*') else { return self.0 == name };
-        let (middle, end) = rest.rsplit_once('*').unwrap_or(("", rest));
-        let between = name.strip_prefix(start).and_then(|name| name.strip_suffix(end));
+        self.scan(name, |_| {}).is_some()
+    }
+
+    /// What each `*` stands for in `name`. All but the last take as little as they can.
+    pub(crate) fn captures<'a>(&self, name: &'a str) -> Option<Vec<&'a str>> {
+        let mut parts = Vec::new();
+        self.scan(name, |part| parts.push(part)).map(|()| parts)
+    }
+
+    /// The name with `parts` in place of the `*`s, in order.
+    pub(crate) fn fill(&self, parts: &[&str]) -> String {
+        let gaps = [""].iter().chain(parts);
+        gaps.zip(self.0.split('*')).flat_map(|(part, text)| [*part, text]).collect()
+    }
+
+    fn scan<'a>(&self, name: &'a str, mut found: impl FnMut(&'a str)) -> Option<()> {
+        let mut texts = self.0.split('*');
+        let mut rest = name.strip_prefix(texts.next()?)?;
+        let Some(end) = texts.next_back() else { return rest.is_empty().then_some(()) };
+        rest = rest.strip_suffix(end)?;
         // The earliest match of each part leaves the most for the next, so nothing backtracks.
-        let find = |name| {
-            middle.split('*').try_fold(name, |name: &str, part| Some(name.split_once(part)?.1))
-        };
-        between.and_then(find).is_some()
+        for text in texts {
+            let (part, after) = rest.split_once(text)?;
+            found(part);
+            rest = after;
+        }
+        found(rest);
+        Some(())
     }
 }
 

@@ -103,6 +103,12 @@ pub(super) fn pause<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::
     }
 }
 
+pub(super) fn some_duration<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Option<Duration>, D::Error> {
+    duration(input).map(Some)
+}
+
 pub(super) fn some_size<'de, D: Deserializer<'de>>(input: D) -> Result<Option<usize>, D::Error> {
     size(input).map(Some)
 }

@@ -22,7 +22,7 @@ const COMMAND_BYTES: usize = 256;
 const QUESTION_BYTES: usize = 64 << 10;
 
 /// What one connection has in flight.
-pub(super) struct Account {
+pub(crate) struct Account {
     bytes: AtomicUsize,
     broadcasts: AtomicUsize,
     outbox: Arc<Outbox>,
@@ -36,11 +36,11 @@ pub(crate) struct Credit {
 }
 
 impl Account {
-    pub(super) fn new(outbox: Arc<Outbox>) -> Arc<Self> {
+    pub(crate) fn new(outbox: Arc<Outbox>) -> Arc<Self> {
         Arc::new(Self { bytes: AtomicUsize::new(0), broadcasts: AtomicUsize::new(0), outbox })
     }
 
-    pub(super) fn may_read(&self) -> bool {
+    pub(crate) fn may_read(&self) -> bool {
         self.bytes.load(Ordering::Acquire) < IN_FLIGHT_BYTES
     }
 
@@ -52,7 +52,7 @@ impl Account {
         self.broadcasts.load(Ordering::Acquire) > 0
     }
 
-    pub(super) fn charge_bytes(self: &Arc<Self>, payload: usize) -> Credit {
+    pub(crate) fn charge_bytes(self: &Arc<Self>, payload: usize) -> Credit {
         let bytes = COMMAND_BYTES + payload;
         self.bytes.fetch_add(bytes, Ordering::AcqRel);
         Credit { account: Arc::clone(self), bytes, is_broadcast: false }
@@ -77,7 +77,7 @@ impl Account {
         })
     }
 
-    pub(super) fn charge(self: &Arc<Self>, action: &Action) -> Credit {
+    pub(crate) fn charge(self: &Arc<Self>, action: &Action) -> Credit {
         let mut credit = self.charge_bytes(match action {
             Action::Update(updates, _) => {
                 updates.iter().map(|update| size_of::<Bytes>() + update.len()).sum()

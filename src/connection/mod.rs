@@ -16,12 +16,14 @@ use syncmux_bus::{Close, Context, Frame, FrontEnd};
 use tokio::time::timeout;
 
 use crate::{
+    auth::{Need, Pass},
     front_ends::{self, Target},
     gateway::{Gateway, stopping},
     metrics::Metered,
+    route::{self, Greeting},
     transport::{Ended, Link},
 };
-pub(crate) use credit::Credit;
+pub(crate) use credit::{Account, Credit};
 use driver::Driver;
 pub(crate) use errand::run_errand;
 pub(crate) use follower::{Follower, News};
@@ -66,18 +68,44 @@ async fn converse(
     let Caller { transport, address, .. } = caller;
     outbox.introduce(Peer { protocol: front_end.name(), transport, address });
     link.introduce(front_end.name(), transport);
+    let greeting = Greeting::of(&caller);
+    if let Some(greeting) = &greeting
+        && let Err(close) = Box::pin(greet(gateway, greeting, &pass)).await
+    {
+        return Some(close);
+    }
+    let relay = greeting.map(|greeting| Arc::new(greeting.relay()));
     driver::set_clocks(cx);
     let mut session = {
         let mut opening = gateway.opening(target.room);
         opening.datagram_size = link.datagram_size();
         opening.subprotocol = target.subprotocol;
+        opening.is_relay = relay.is_some();
         front_end.open(&opening, cx)
     };
     if let Some(first) = first {
         session.handle_frame(first, cx);
     }
-    let seats = Seats::new(Arc::clone(gateway), front_end.name(), Arc::clone(&outbox), pass);
+    let seats = Seats::new(Arc::clone(gateway), front_end.name(), Arc::clone(&outbox), pass)
+        .for_relay(relay);
     Driver { link, session, cx, seats, outbox, answers: 0, is_flushed: false }.run().await
+}
+
+/// Gets a bridged room ready for an edge, and turns away one that would translate it too.
+async fn greet(gateway: &Gateway, greeting: &Greeting, pass: &Pass) -> Result<(), Close> {
+    if gateway.config.bridge(&greeting.room).is_none() {
+        return Ok(());
+    }
+    match pass.grant(&greeting.room, Need::Read).await {
+        Ok(_) => gateway.router.give_aliases(&greeting.room).await,
+        Err(why) if why.is_passing() => return Err(Close::new(Close::TRY_AGAIN, why.detail)),
+        // Its join is refused in the protocol's own way.
+        Err(_) => return Ok(()),
+    }
+    match greeting.would_translate {
+        true => Err(Close::new(route::TRANSLATES, Greeting::TAKEN)),
+        false => Ok(()),
+    }
 }
 
 /// Tells the protocol of a connection to `/` by its first frame.

@@ -91,6 +91,11 @@ impl Outbox {
 
     pub(crate) fn send(&self, event: Event, delivery: Delivery) {
         metrics::count_refusal_in(&event);
+        self.forward(event, delivery);
+    }
+
+    /// Sends what an upstream has said, whose refusals are not ours to count.
+    pub(crate) fn forward(&self, event: Event, delivery: Delivery) {
         let size = size_of_event(&event);
         let mut queue = self.queue.lock();
         if queue.close.is_some() {

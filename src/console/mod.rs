@@ -5,12 +5,13 @@ use axum::{Router, http::header, routing::get};
 const HTML: &str = "text/html; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 9] = [
+const FILES: [(&str, &str, &str); 10] = [
     ("/", HTML, include_str!("page/index.html")),
     ("/console/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
     ("/console/main.js", SCRIPT, include_str!("page/main.js")),
     ("/console/api.js", SCRIPT, include_str!("page/api.js")),
     ("/console/dom.js", SCRIPT, include_str!("page/dom.js")),
+    ("/console/links.js", SCRIPT, include_str!("page/links.js")),
     ("/console/room.js", SCRIPT, include_str!("page/room.js")),
     ("/console/rooms.js", SCRIPT, include_str!("page/rooms.js")),
     ("/console/snippets.js", SCRIPT, include_str!("page/snippets.js")),

@@ -24,6 +24,15 @@ pub(crate) struct Mirror {
     copy: Box<dyn Replica>,
     /// Kept until the content changes, so that many followers cost one reading.
     json: Option<Bytes>,
+    /// Likewise, so that adding to a long list does not cost reading it.
+    tail: Option<Tail>,
+}
+
+/// The top-level list that was last added to.
+struct Tail {
+    name: String,
+    length: usize,
+    roots: Roots,
 }
 
 /// The top-level names that are roots. All others are keys of one map.
@@ -51,7 +60,7 @@ impl Mirror {
         // The original has had its say on sizes, and many updates arrive here as one.
         let limits = Limits { update_size: usize::MAX, waiting_size: usize::MAX, ..limits };
         let copy = super::open(kind, &original.since(&[])?, limits)?;
-        let mut mirror = Self { copy, json: None };
+        let mut mirror = Self { copy, json: None, tail: None };
         mirror.content().start(author);
         Ok(mirror)
     }
@@ -62,9 +71,10 @@ impl Mirror {
         original: &mut dyn Replica,
         expected: Expected<'_>,
     ) -> Option<Self> {
-        self.copy.import(&original.since(&self.copy.version()).ok()?).ok()?;
+        let news = self.copy.import(&original.since(&self.copy.version()).ok()?).ok()?;
         let _of_no_use = self.content().take_edits(expected);
-        Some(Self { json: None, ..self })
+        let tail = self.tail.filter(|_| news.iter().all(Option::is_none));
+        Some(Self { json: None, tail, ..self })
     }
 
     pub(crate) fn json(&mut self, expected: Expected<'_>) -> Bytes {
@@ -95,12 +105,44 @@ impl Mirror {
         (roots, edits): (Roots, Vec<(Path, Op)>),
         expected: Expected<'_>,
     ) -> Result<Vec<Bytes>, Refusal> {
-        self.json = None;
+        (self.json, self.tail) = (None, None);
         let (pending, touched, updates) = Default::default();
         let mut draft = Draft { copy: self.content(), expected, roots, pending, touched, updates };
         edits.into_iter().try_for_each(|(path, op)| draft.edit(path, op))?;
         draft.flush()?;
         Ok(draft.updates)
+    }
+
+    /// Drafts new items at the end of the top-level list `name`, which is started if need be.
+    pub(crate) fn append(
+        &mut self,
+        name: &str,
+        items: Vec<Value>,
+        expected: Expected<'_>,
+    ) -> Result<Vec<Bytes>, Refusal> {
+        let key = Step::Key(name.to_owned());
+        let mut tail = match self.tail.take().filter(|tail| tail.name == name) {
+            Some(tail) => tail,
+            None => {
+                let (content, roots) = flatten(self.content(), expected);
+                match content.at(std::slice::from_ref(&key)) {
+                    Ok(Value::List(known)) => {
+                        Tail { name: name.to_owned(), length: known.len(), roots }
+                    }
+                    Ok(_) => return Err(Refusal::invalid(format_args!("{name:?} is not a list"))),
+                    Err(_) => {
+                        let start = (Path::new(), Op::Set(key, Value::List(items)));
+                        return self.draft((roots, vec![start]), expected);
+                    }
+                }
+            }
+        };
+        let end = tail.length;
+        tail.length += items.len();
+        let updates =
+            self.draft((tail.roots.clone(), vec![(vec![key], Op::Insert(end, items))]), expected)?;
+        self.tail = Some(tail);
+        Ok(updates)
     }
 
     fn content(&mut self) -> &mut dyn Translatable {

@@ -15,6 +15,7 @@ mod yjs;
 use bytes::Bytes;
 use syncmux_bus::{Counters, DocumentKind, Fields, Permission, Refusal};
 
+pub(crate) use automerge::{Standing, standing as automerge_standing};
 pub(crate) use mirror::Mirror;
 
 /// What the API calls each kind.
@@ -108,6 +109,9 @@ pub(crate) trait Reconciler {
         permission: Permission,
         message: &Bytes,
     ) -> Result<(), Refusal>;
+
+    /// Speaks first to a member.
+    fn open(&mut self, member: MemberId, permission: Permission);
 
     /// Takes up a dialogue that began with the replica which this one replaces.
     fn resume(&mut self, member: MemberId, permission: Permission);

@@ -5,6 +5,7 @@ mod calls;
 pub(crate) mod client;
 mod cors;
 mod failure;
+mod links;
 mod local;
 mod metrics;
 mod rooms;
@@ -58,6 +59,7 @@ impl Routes {
             .route("/readyz", get(readiness))
             .route("/metrics", get(metrics::exposition))
             .route("/api/stats", get(metrics::stats))
+            .route("/api/links", get(links::list))
             .route("/api/backup", get(backup::backup))
             .merge(rooms::routes())
             .route("/api/openapi.json", get(description))

@@ -54,6 +54,8 @@ pub(crate) struct Metrics {
     pub(crate) compactions: Tally,
     pub(crate) rebuilds: Counter,
     pub(crate) repairs: Counter,
+    pub(crate) link_failures: Tally,
+    pub(crate) dropped_events: Counter,
     /// By `webhook` and `outcome`.
     pub(crate) webhook_outcomes: Family<[(&'static str, String); 2], Counter>,
     traffic: Vec<Traffic>,
@@ -92,6 +94,13 @@ impl Metrics {
             refusals: tally("refusals", "Refusals and evictions", "cause", &CAUSES),
             closes: tally("connections_closed", "Ended connections", "reason", &metered::REASONS),
             compactions: tally("compactions", "Compactions", "outcome", &["done", "failed"]),
+            link_failures: tally(
+                "link_failures",
+                "Failed attempts of routes",
+                "cause",
+                &["down", "refused", "behind"],
+            ),
+            dropped_events: counter(all, "link_dropped_events", "Events that a route has lost"),
             fell_behind: counter(all, "connections_behind", "Connections closed as too slow"),
             turned_away: counter(all, "connections_refused", "Connections past a limit"),
             throttled: counter(all, "throttles", "Pauses for limits.message_rate"),

@@ -8,7 +8,10 @@ use prometheus_client::{
 use serde_json::{Value, json};
 
 use super::{METRICS, PREFIX, Traffic, add, gauge, process};
-use crate::gateway::Gateway;
+use crate::{
+    gateway::Gateway,
+    route::{LinkState, Routes},
+};
 
 /// OpenMetrics text. It reads files, so it blocks.
 pub(crate) fn exposition(gateway: &Gateway) -> String {
@@ -23,6 +26,7 @@ pub(crate) fn exposition(gateway: &Gateway) -> String {
         waiting.get_or_create(&[("webhook", number.to_string())]).set(rooms as i64);
     }
     add(now, "webhook_backlog", "Rooms with a change that is not yet delivered", waiting);
+    register_links(now, &router.routes);
     process::register(now);
 
     let mut page = String::new();
@@ -55,6 +59,27 @@ pub(crate) fn stats(gateway: &Gateway) -> Value {
             "refusals": METRICS.refusals.total(),
         },
     })
+}
+
+fn register_links(registry: &mut Registry, routes: &Routes) {
+    let links = Family::<_, Gauge>::default();
+    let [updates, bytes] = [(); 2].map(|()| Family::<_, Gauge>::default());
+    let route = |number: usize| ("route", number.to_string());
+    let series = |number, state: LinkState| [route(number), ("state", state.name().to_owned())];
+    for number in 1..=routes.count() {
+        LinkState::ALL
+            .into_iter()
+            .for_each(|state| drop(links.get_or_create(&series(number, state))));
+        [&updates, &bytes].into_iter().for_each(|it| drop(it.get_or_create(&[route(number)])));
+    }
+    for link in routes.statuses() {
+        links.get_or_create(&series(link.route, link.state)).inc();
+        updates.get_or_create(&[route(link.route)]).inc_by(link.backlog.updates as i64);
+        bytes.get_or_create(&[route(link.route)]).inc_by(link.backlog.bytes as i64);
+    }
+    add(registry, "links", "Rooms that a route is open for", links);
+    add(registry, "link_backlog_updates", "Updates that the far end has not confirmed", updates);
+    add(registry, "link_backlog_bytes", "Their size", bytes);
 }
 
 fn uptime_seconds(gateway: &Gateway) -> usize {

@@ -30,6 +30,9 @@ pub(crate) trait Board: Send + Sync {
         Ok(Arrival::default())
     }
 
+    /// A member that has joined speaks for others, who come and go without it.
+    fn note_relay(&mut self, _: MemberId) {}
+
     /// Takes presence from a member, all or none, and returns what members must hear of it.
     fn post(
         &mut self,

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     config::Crdt,
     connection::Credit,
-    content::Patch,
+    content::{Patch, Value},
     document::{Mirror, Replica, translatable::Expected},
 };
 
@@ -80,6 +80,24 @@ impl Room {
         Ok(())
     }
 
+    pub(super) async fn append(
+        &mut self,
+        from: &Address,
+        named: Crdt,
+        list: &str,
+        items: Vec<Value>,
+        credit: Credit,
+    ) -> Result<(), Refusal> {
+        let crdt = self.candidates(Some(named)).await?.first().copied().unwrap_or(named);
+        self.bridge(crdt.kind()).await?;
+        let (mirror, updates) =
+            self.with_mirror(crdt, |mirror, expected| mirror.append(list, items, expected))?;
+        if self.write_as(from, Actor::Public, crdt, updates?, credit).await? {
+            self.keep(crdt, mirror)?;
+        }
+        Ok(())
+    }
+
     /// Writes as a member would, and returns whether the updates were taken.
     pub(super) async fn write_as(
         &mut self,
@@ -89,6 +107,7 @@ impl Room {
         updates: Vec<Bytes>,
         credit: Credit,
     ) -> Result<bool, Refusal> {
+        self.refuse_if_mirror()?;
         self.load().await?;
         let was_bridged = self.documents.as_ref().is_some_and(|loaded| loaded.link().in_step);
         if was_bridged && self.rule.is_none() && self.router.config.is_for_command {
@@ -112,11 +131,12 @@ impl Room {
     /// The documents that a caller may mean. Those that are kept in step count as one, and then
     /// one that is stored stands for one that is not, so that no replica has to be started.
     async fn candidates(&mut self, named: Option<Crdt>) -> Result<Vec<Crdt>, Refusal> {
-        let is_bridged = self.rule.is_some();
+        self.readable().await?;
+        let (is_bridged, defers) = (self.rule.is_some(), self.defers());
         let documents = self.readable().await?;
         let mut crdts = Vec::from(Crdt::ALL);
         crdts.retain(|crdt| documents.is_stored(crdt.kind()));
-        let are_one = is_bridged && (crdts.len() < 2 || documents.link().in_step);
+        let are_one = is_bridged && (crdts.len() < 2 || defers || documents.link().in_step);
 
         let is_followed = |crdt: &Crdt| self.members.following(crdt.kind()).next().is_some();
         match named {

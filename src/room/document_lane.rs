@@ -7,12 +7,12 @@ use syncmux_bus::{
     Agent, Cause, Change, DocumentKind, Notice, Permission, ReceiptId, Refusal, Shared, Synced,
 };
 
-use super::{Address, Room, resource::LORO, work};
+use super::{Address, Room, resource::LORO, routing, work};
 use crate::{
     bridge::Link,
     catalog::Record,
     connection::{Credit, Delivery},
-    document::{ImportError, MemberId, Reconciler, Replica, Reply},
+    document::{self, ImportError, MemberId, Reconciler, Replica, Reply},
     store::{Entry, Part},
 };
 
@@ -61,6 +61,7 @@ impl Room {
     /// each call. If it fails, halving the batch finds the write that is to blame. Returns whether
     /// all were taken.
     pub(super) async fn write(&mut self, writes: Vec<Write>) -> bool {
+        self.note_debt(&writes).await;
         let mut untaken = writes.len();
         let mut batches = VecDeque::from([writes]);
         while let Some(mut batch) = batches.pop_front() {
@@ -188,6 +189,7 @@ impl Room {
             let label = batch.first().and_then(|write| write.label.clone());
             self.file(record, Change::new(self.name.clone(), updates.collect(), label))
         });
+        let pipe = routing::sole_pipe(&batch);
         let (mut credits, mut receipts, mut askers) = (Vec::new(), Vec::new(), Vec::new());
         for write in batch {
             match write.content {
@@ -213,6 +215,7 @@ impl Room {
             documents.journal.once_stored(&to, Notice::Receipt(receipt), Delivery::Reply);
         }
         self.announce(&outcome.news);
+        self.tell_pipes(&outcome.news, pipe.as_deref());
         let edited =
             |kind| outcome.news.iter().any(|news| news.kind == kind && news.author.is_none());
         let has_news_for_dialogue = edited(DocumentKind::Automerge);
@@ -282,6 +285,15 @@ impl Content {
         }
     }
 
+    pub(super) fn has_updates(&self) -> bool {
+        match self {
+            Self::Updates(updates, _) => !updates.is_empty(),
+            Self::Message(message) => {
+                document::automerge_standing(message).is_some_and(|it| it.has_changes)
+            }
+        }
+    }
+
     fn payloads(&self) -> &[Bytes] {
         match self {
             Self::Updates(updates, _) => updates,
@@ -301,6 +313,9 @@ fn apply(
         let may_write = write.permission == Permission::Write;
         match &write.content {
             Content::Updates(own, _) if may_write => updates.extend_from_slice(own),
+            // An edge sends all its deletions whenever it connects, and must hear if any is new.
+            Content::Updates(own, _)
+                if write.from.relay().is_some() && own.iter().all(|it| replica.repeats(it)) => {}
             Content::Updates(..) => {
                 Err(Refusal::new(Cause::Forbidden, "this member may only read"))?
             }

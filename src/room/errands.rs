@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use syncmux_bus::{
-    Agent, Cause, Change, Counters, Description, Notice, Permission, ReceiptId, Refusal, Submission,
+    Agent, Cause, Change, Channel, Counters, Description, Notice, Permission, ReceiptId, Refusal,
+    Submission,
 };
 
 use super::{
@@ -34,6 +35,19 @@ pub(crate) enum Errand {
     /// Frees the space of a resource that has been destroyed.
     Purge,
     Task(Actor, Task),
+}
+
+impl Errand {
+    /// See [`Task::channel`]. A pipe that only reads would be waiting for itself.
+    pub(super) fn channel(&self, is_from_pipe: bool) -> Option<Option<Channel>> {
+        match self {
+            Self::Task(_, task) if !is_from_pipe || matches!(task, Task::Append(..)) => {
+                task.channel()
+            }
+            Self::Look(_) | Self::Submit(_) => Some(Some(Channel::Document(LORO))),
+            _ => None,
+        }
+    }
 }
 
 impl Room {
@@ -86,6 +100,7 @@ impl Room {
         credit: Credit,
     ) -> Result<(), Refusal> {
         self.require_write(agent)?;
+        self.refuse_if_mirror()?;
         self.load().await?;
         let is_blank = self.documents.as_ref().is_some_and(|documents| documents.is_blank());
         match (&self.resource, is_blank) {

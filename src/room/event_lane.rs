@@ -13,6 +13,7 @@ use crate::{
     bridge::{self, OwnStream},
     config::Limits,
     connection::Delivery,
+    route,
 };
 
 /// How many senders' streams a room remembers at least. Copies come back within a round trip, and
@@ -22,8 +23,17 @@ const REMEMBERED_STREAMS: usize = 4096;
 /// The longest name of a sender or a stream. Stock clients use about a dozen characters.
 const NAME_BYTES: usize = 1024;
 
-/// The highest count of each sender's stream.
-type Counts = HashMap<(Arc<str>, Arc<str>), u64>;
+/// The highest count of each sender's stream, in one encoding or in any.
+type Counts = HashMap<(Arc<str>, Arc<str>, Option<EventKind>), u64>;
+
+/// Who has yet to hear an event.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Unheard {
+    Nobody,
+    /// It has been here in another encoding, which a bridge elsewhere has made this one from.
+    OwnEncoding,
+    All,
+}
 
 pub(super) struct EventLane {
     is_bridged: bool,
@@ -39,27 +49,47 @@ impl EventLane {
         Self { is_bridged, recent, older, stream }
     }
 
-    /// Whether an event is news, and not a copy of one that has been here before.
+    /// Tells news from a copy of an event that has been here before.
     pub(super) fn admit(
         &mut self,
         from: &Member,
         broadcast: &Broadcast,
         members: &Members,
         limits: &Limits,
-    ) -> Result<bool, Refusal> {
-        // Recoded, an event of ours may have outgrown the limit, and its echo is no fault.
-        if OwnStream::numbered(broadcast) {
-            return Ok(false);
+    ) -> Result<Unheard, Refusal> {
+        let is_pipe = from.address.is_pipe();
+        if OwnStream::numbered(broadcast) && !is_pipe {
+            // Recoded, an event of ours may have outgrown the limit, and its echo is no fault.
+            if from.address.relay().is_none() {
+                return Ok(Unheard::Nobody);
+            }
+            // It could use up the counts of whoever it names.
+            if from.address.limit(Permission::Write) != Permission::Write {
+                return Err(Refusal::new(Cause::Forbidden, "only a writer may relay events"));
+            }
         }
-        check_size(broadcast, limits)?;
+        if !(is_pipe && route::tells_of_change(broadcast)) {
+            check_size(broadcast, limits)?;
+        }
         let is_author = |member: &Member| {
             member.join.events == from.join.events
                 && member.join.identity.as_ref() == Some(&broadcast.sender)
         };
         // Clients send back the events that they hear. An author who is here speaks for itself, so
         // nobody else can use up its counts.
-        let is_copy = !is_author(from) && members.iter().any(is_author);
-        Ok(!is_copy && self.is_new(broadcast))
+        let is_here = |member: &Member| is_author(member) && member.address.relay().is_none();
+        if !is_pipe && !is_author(from) && members.iter().any(is_here) {
+            return Ok(Unheard::Nobody);
+        }
+        let is_ours = self.stream.has_numbered(broadcast);
+        let is_new = !is_ours && self.is_new(broadcast, None);
+        let is_heard = self.is_bridged || (is_ours && from.join.events == Some(EventKind::Json));
+        let is_new_encoding = !is_heard && self.is_new(broadcast, from.join.events);
+        Ok(match (is_new, is_new_encoding) {
+            (true, _) => Unheard::All,
+            (_, true) => Unheard::OwnEncoding,
+            _ => Unheard::Nobody,
+        })
     }
 
     pub(super) fn number(
@@ -88,7 +118,9 @@ impl EventLane {
         let Some(kind) = from.join.events else { return };
         let others = members.iter().filter(|member| member.id() != from.id());
         let hears = |member: &&Member| {
-            let crosses = may_cross && (self.is_bridged || member.following.is_some());
+            let hears_all =
+                member.following.is_some() || member.address.relay().is_some_and(|it| it.hears_all);
+            let crosses = may_cross && (hears_all || (self.is_bridged && hears_recoded(member)));
             crosses || member.join.events == Some(kind)
         };
         Self::send(broadcast, kind, others.filter(hears));
@@ -104,14 +136,28 @@ impl EventLane {
     ) -> Result<(), Refusal> {
         let broadcast = self.stream.next(sender, data);
         check_size(&broadcast, limits)?;
-        Self::send(broadcast, EventKind::Json, members.iter());
+        let hears =
+            |member: &&Member| hears_recoded(member) || member.join.events == Some(EventKind::Json);
+        Self::send(broadcast, EventKind::Json, members.iter().filter(hears));
         Ok(())
+    }
+
+    /// Sends a route's own JSON event to the member with this id, or to all who take JSON.
+    pub(super) fn tell(&mut self, to: Option<&str>, broadcast: Broadcast, members: &Members) {
+        [None, Some(EventKind::Json)]
+            .into_iter()
+            .for_each(|kind| _ = self.is_new(&broadcast, kind));
+        let hears = |member: &&Member| {
+            member.join.events == Some(EventKind::Json)
+                && (to.is_none() || to == member.join.identity.as_deref())
+        };
+        Self::send(broadcast, EventKind::Json, members.iter().filter(hears));
     }
 
     fn send<'a>(broadcast: Broadcast, own_kind: EventKind, to: impl Iterator<Item = &'a Member>) {
         let broadcast = Shared::new(broadcast);
         let mut encodings = vec![(own_kind, Some(broadcast.clone()))];
-        for member in to {
+        for member in to.filter(|member| !member.address.is_stand_in()) {
             let Some(kind) = member.join.events else { continue };
             let index =
                 encodings.iter().position(|(known, _)| *known == kind).unwrap_or_else(|| {
@@ -126,18 +172,22 @@ impl EventLane {
         }
     }
 
-    fn is_new(&mut self, broadcast: &Broadcast) -> bool {
-        let stream = (Arc::clone(&broadcast.sender), Arc::clone(&broadcast.stream));
+    fn is_new(&mut self, broadcast: &Broadcast, encoding: Option<EventKind>) -> bool {
+        let stream = (Arc::clone(&broadcast.sender), Arc::clone(&broadcast.stream), encoding);
         let highest = self.recent.get(&stream).or_else(|| self.older.get(&stream));
         if highest.is_some_and(|&highest| highest >= broadcast.count) {
             return false;
         }
-        if self.recent.len() >= REMEMBERED_STREAMS {
+        if self.recent.len() >= 2 * REMEMBERED_STREAMS {
             self.older = mem::take(&mut self.recent);
         }
         self.recent.insert(stream, broadcast.count);
         true
     }
+}
+
+fn hears_recoded(member: &Member) -> bool {
+    member.address.relay().is_none_or(|relay| relay.hears_recoded)
 }
 
 fn check_size(broadcast: &Broadcast, limits: &Limits) -> Result<(), Refusal> {

@@ -31,7 +31,7 @@ impl Room {
         let is_edited = self.documents.as_mut().is_some_and(|it| mem::take(&mut it.is_edited));
         let have_moved = self.members.take_moves();
         if have_moved {
-            self.mailbox.count_members(self.members.len());
+            self.mailbox.count_members(self.members.client_count());
         }
         for (address, following) in self.members.followers() {
             if is_edited {

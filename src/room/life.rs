@@ -17,7 +17,7 @@ pub(crate) async fn run(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Route
     // Only a fault of our own gets this far. Members must not be left waiting on a dead room.
     while AssertUnwindSafe(room.live()).catch_unwind().await.is_err() {
         let why = Refusal::new(Cause::Unavailable, "the room has restarted; rejoin");
-        (room.presence, room.events) = lanes(room.rule.as_ref(), &room.router);
+        room.renew_lanes();
         Box::pin(room.forget_documents(&why)).await;
         room.evict_where(|_| true, &why);
     }
@@ -44,13 +44,21 @@ impl Room {
             documents: None,
             presence,
             events,
+            routing: None,
+            routes_epoch: 0,
         }
+    }
+
+    /// Starts presence and events afresh. No member may be using them.
+    pub(super) fn renew_lanes(&mut self) {
+        let rule = self.rule.as_ref().filter(|_| !self.upstream_bridges());
+        (self.presence, self.events) = lanes(rule, &self.router);
     }
 
     async fn live(&mut self) {
         let (mut unload_at, mut had_members) = (None, false);
         loop {
-            let letters = self.mailbox.take();
+            let letters = self.usher(self.mailbox.take()).await;
             self.follow_catalog();
             if !letters.is_empty() {
                 unload_at = None;
@@ -65,13 +73,15 @@ impl Room {
             self.tend_journal().await;
             self.weigh();
             self.spread_changes();
+            self.let_pipes_go();
             // A busy room would otherwise never let this thread's sockets be polled.
             tokio::task::consume_budget().await;
 
-            if !self.members.is_empty() {
+            if !self.members.is_empty() || self.parked_until().is_some() {
                 had_members = true;
-                match self.presence.renew(&self.members) {
-                    Some(next) => _ = timeout_at(next.into(), self.mailbox.woken()).await,
+                let renewal = self.presence.renew(&self.members).map(Instant::from_std);
+                match renewal.into_iter().chain(self.parked_until()).min() {
+                    Some(next) => _ = timeout_at(next, self.mailbox.woken()).await,
                     None => self.mailbox.woken().await,
                 }
                 continue;
@@ -99,6 +109,6 @@ impl Room {
     }
 }
 
-pub(super) fn lanes(rule: Option<&Bridge>, router: &Router) -> (PresenceLane, EventLane) {
+fn lanes(rule: Option<&Bridge>, router: &Router) -> (PresenceLane, EventLane) {
     (PresenceLane::new(rule, router.started), EventLane::new(rule.is_some()))
 }

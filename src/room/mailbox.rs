@@ -14,11 +14,12 @@ use syncmux_bus::{
 };
 use tokio::sync::Notify;
 
-use super::Errand;
+use super::{Errand, Routed};
 use crate::{
     auth::Grant,
     connection::{Credit, Delivery, Outbox},
     document::MemberId,
+    route::Relay,
 };
 
 /// A room's queue. It is bounded by the [`Credit`] that each letter holds.
@@ -51,6 +52,7 @@ pub(crate) enum Request {
     Lost,
     /// From no member, as this agent.
     Errand(Option<Agent>, Box<Errand>),
+    Routed(Routed),
 }
 
 /// A seat of one connection.
@@ -61,6 +63,8 @@ pub(crate) struct Address {
     outbox: Arc<Outbox>,
     /// `None` if it needed no token.
     grant: Option<Arc<Grant>>,
+    /// Set if it speaks for others.
+    relay: Option<Arc<Relay>>,
 }
 
 impl Mailbox {
@@ -121,7 +125,7 @@ impl Letter {
     pub(super) fn receipt(&self) -> Option<ReceiptId> {
         match &self.request {
             Request::Act(action) => action.receipt(),
-            Request::Join(_) | Request::Flush | Request::Lost | Request::Errand(..) => None,
+            _ => None,
         }
     }
 }
@@ -130,11 +134,37 @@ impl Address {
     pub(crate) fn new(seat: Seat, outbox: Arc<Outbox>) -> Self {
         static NEXT_MEMBER: AtomicU64 = AtomicU64::new(0);
         let member = MemberId(NEXT_MEMBER.fetch_add(1, Ordering::Relaxed));
-        Self { member, seat, outbox, grant: None }
+        Self { member, seat, outbox, grant: None, relay: None }
     }
 
     pub(crate) fn with_grant(self, grant: Option<Arc<Grant>>) -> Self {
         Self { grant, ..self }
+    }
+
+    pub(crate) fn with_relay(self, relay: Option<Arc<Relay>>) -> Self {
+        Self { relay, ..self }
+    }
+
+    pub(crate) fn seat(&self) -> Seat {
+        self.seat
+    }
+
+    pub(super) fn relay(&self) -> Option<&Relay> {
+        self.relay.as_deref()
+    }
+
+    pub(super) fn shared_relay(&self) -> Option<Arc<Relay>> {
+        self.relay.clone()
+    }
+
+    /// Whether one of this gateway's routes holds it.
+    pub(super) fn is_pipe(&self) -> bool {
+        self.relay().is_some_and(Relay::is_pipe)
+    }
+
+    /// Whether it stands in for one member of another room's roster. It hears nothing.
+    pub(super) fn is_stand_in(&self) -> bool {
+        self.relay().is_some_and(Relay::is_stand_in)
     }
 
     /// Who its token is for.
@@ -147,9 +177,12 @@ impl Address {
         self.grant.as_ref().map(|grant| grant.holder)
     }
 
-    /// The lesser of `permission` and its token's.
+    /// The least of `permission`, its token's and its route's.
     pub(super) fn limit(&self, permission: Permission) -> Permission {
         match (permission, &self.grant) {
+            _ if self.relay().is_some_and(|relay| relay.permission != Permission::Write) => {
+                Permission::Read
+            }
             (Permission::Write, Some(grant)) => grant.permission,
             _ => permission,
         }

@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use syncmux_bus::{Cause, DocumentKind, Join, Notice, Permission, PresenceKind, Refusal};
+use syncmux_bus::{Cause, DocumentKind, Join, Notice, Permission, PresenceKind, Refusal, Trail};
 
 use super::{Address, followers::Following};
 use crate::document::MemberId;
@@ -21,23 +21,44 @@ pub(super) struct Member {
     pub(super) watches: Option<Arc<[Arc<str>]>>,
     /// Set if it follows the room through the API.
     pub(super) following: Option<Following>,
+    /// A pipe that has not asked for its document yet.
+    pub(super) is_dormant: bool,
+    /// Set if it is on the roster of named peers: the rooms that it has come through, and this one.
+    pub(super) trail: Option<Trail>,
 }
 
 #[derive(Default)]
 pub(super) struct Members {
     all: BTreeMap<MemberId, Box<Member>>,
     followers: BTreeSet<MemberId>,
+    pipes: usize,
     have_moved: bool,
 }
 
 impl Member {
     pub(super) fn new(address: Address, join: Box<Join>, permission: Permission) -> Self {
         let watches = (join.presence == Some(PresenceKind::Heads)).then(Arc::default);
-        Self { address, join, permission, reconciles: false, watches, following: None }
+        let is_dormant = address.is_pipe();
+        Self {
+            address,
+            join,
+            permission,
+            reconciles: false,
+            watches,
+            following: None,
+            is_dormant,
+            trail: None,
+        }
     }
 
     pub(super) fn id(&self) -> MemberId {
         self.address.member
+    }
+
+    /// Whether it hears the roster of named peers for a relay, without being on it.
+    pub(super) fn is_onlooker(&self) -> bool {
+        self.join.presence == Some(PresenceKind::Json)
+            && self.address.relay().is_some_and(|it| !it.is_stand_in())
     }
 
     pub(super) fn evict(&self, why: &Refusal) {
@@ -50,8 +71,9 @@ impl Members {
         self.all.is_empty()
     }
 
-    pub(super) fn len(&self) -> usize {
-        self.all.len()
+    /// How many are not this gateway's own pipes.
+    pub(super) fn client_count(&self) -> usize {
+        self.all.len() - self.pipes
     }
 
     pub(super) fn get(&self, id: MemberId) -> Option<&Member> {
@@ -71,15 +93,20 @@ impl Members {
         self.iter().filter(move |member| member.join.document == Some(kind))
     }
 
-    /// A newcomer to a roster replaces the member with its id, which must be the same subject.
+    /// A newcomer to a roster replaces the member with its id, which must be the same subject. A
+    /// stand-in replaces only another gateway's that has come as far, such as its own lost connection.
     pub(super) fn check_identity(&self, newcomer: &Member) -> Result<(), Refusal> {
-        let is_on_roster = |member: &Member| member.join.presence == Some(PresenceKind::Json);
-        let is_wronged = |member: &Member| {
-            member.address.holder() != newcomer.address.holder()
-                && is_on_roster(member)
-                && member.join.identity == newcomer.join.identity
+        let Some(trail) = &newcomer.trail else { return Ok(()) };
+        let namesake = |member: &&Member| {
+            member.trail.is_some() && member.join.identity == newcomer.join.identity
         };
-        match is_on_roster(newcomer) && self.iter().any(is_wronged) {
+        let Some(older) = self.iter().find(namesake) else { return Ok(()) };
+        let (new, old) = (&newcomer.address, &older.address);
+        let is_nearer = older.trail.as_ref().is_some_and(|older| older.len() < trail.len());
+        if new.is_stand_in() && (is_nearer || new.is_pipe() || old.is_pipe()) {
+            return Err(Refusal::new(Cause::Superseded, "someone is here under this id"));
+        }
+        match old.holder() != new.holder() && !old.is_pipe() {
             true => Err(Refusal::new(Cause::Forbidden, "another subject is here under this id")),
             false => Ok(()),
         }
@@ -92,13 +119,17 @@ impl Members {
 
     pub(super) fn insert(&mut self, member: Member) {
         self.have_moved = true;
+        self.pipes += usize::from(member.address.is_pipe());
         self.followers.extend(member.following.map(|_| member.id()));
         self.all.insert(member.id(), Box::new(member));
     }
 
     pub(super) fn remove(&mut self, id: MemberId) -> Option<Box<Member>> {
         self.followers.remove(&id);
-        self.all.remove(&id).inspect(|_| self.have_moved = true)
+        self.all.remove(&id).inspect(|member| {
+            self.have_moved = true;
+            self.pipes -= usize::from(member.address.is_pipe());
+        })
     }
 
     /// Whether anyone has come or gone since the last call.

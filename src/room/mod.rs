@@ -15,6 +15,7 @@ mod mailbox;
 mod members;
 mod presence_lane;
 mod resource;
+mod routing;
 mod status;
 mod storage;
 mod tasks;
@@ -26,9 +27,12 @@ mod work;
 use std::{mem, sync::Arc};
 
 use bytes::Bytes;
-use syncmux_bus::{Action, Cause, Departure, Join, Joined, Notice, Refusal, RoomName};
+use syncmux_bus::{
+    Action, Cause, Departure, Join, Joined, Notice, PresenceKind, Refusal, RoomName, Trail,
+};
 
 use crate::{
+    bridge::OwnStream,
     catalog::Record,
     config::Bridge,
     connection::Credit,
@@ -38,11 +42,13 @@ use crate::{
 use document_lane::{Content, Write};
 use documents::Documents;
 pub(crate) use errands::Errand;
-use event_lane::EventLane;
+use event_lane::{EventLane, Unheard};
 pub(crate) use life::run;
 pub(crate) use mailbox::{Address, Letter, Mailbox, Request};
 use members::{Member, Members};
 use presence_lane::PresenceLane;
+pub(crate) use routing::Routed;
+use routing::Routing;
 pub(crate) use status::{MemberStatus, Status};
 pub(crate) use tasks::{Actor, Task};
 
@@ -63,6 +69,10 @@ struct Room {
     rights_epoch: u64,
     presence: PresenceLane,
     events: EventLane,
+    /// Set if any route concerns it.
+    routing: Option<Box<Routing>>,
+    /// The epoch of the routes that `routing` follows from.
+    routes_epoch: u64,
 }
 
 /// Letters that are put off, so that writes with cursor moves between them make one import.
@@ -89,7 +99,10 @@ impl Room {
                     self.finish(&mut run).await;
                     let asker = self.members.get(from.member).filter(|_| from.is_listening());
                     if let Some(kind) = asker.and_then(|member| member.join.document) {
-                        self.sync(&from, kind, &version).await;
+                        match self.rouse(&from, kind).await {
+                            Ok(()) => self.sync(&from, kind, &version).await,
+                            Err(why) => from.reject(None, why),
+                        }
                     }
                 }
                 Request::Act(Action::Leave) => {
@@ -108,6 +121,10 @@ impl Room {
                 Request::Errand(agent, errand) => {
                     self.finish(&mut run).await;
                     Box::pin(self.run_errand(from, agent, *errand, credit)).await;
+                }
+                Request::Routed(request) => {
+                    self.finish(&mut run).await;
+                    Box::pin(self.serve_pipe(&from, request)).await;
                 }
                 Request::Join(join) => {
                     self.finish(&mut run).await;
@@ -172,10 +189,14 @@ impl Room {
             Action::Presence(state, _) => presence.post(member, &state, members)?,
             Action::QueryPresence if member.address.is_listening() => presence.show(member),
             Action::QueryPresence => {}
+            // A bridge elsewhere speaks for its guests, and this one has its own.
+            Action::Publish(event)
+                if OwnStream::numbered(&event) && presence.is_announcement(member, &event) => {}
             Action::Publish(event) => {
-                if events.admit(member, &event, members, limits)? {
+                let unheard = events.admit(member, &event, members, limits)?;
+                if unheard != Unheard::Nobody {
                     let is_presence = presence.overhear(member, &event, members);
-                    events.deliver(member, event, members, !is_presence);
+                    events.deliver(member, event, members, !is_presence && unheard == Unheard::All);
                 }
             }
             Action::Emit(data) => {
@@ -188,12 +209,16 @@ impl Room {
     }
 
     async fn join(&mut self, from: &Address, join: Box<Join>) -> Result<(), Refusal> {
-        let permission = from.limit(self.permission(join.agent)?);
-        let member = Member::new(from.clone(), join, permission);
+        let permission = self.permission_for(from, join.agent)?;
+        let mut member = Member::new(from.clone(), join, permission);
+        member.trail = self.trail_of(&member)?;
         let mut version = Bytes::new();
         if let Some(kind) = member.join.document {
             self.load().await?;
-            self.bridge(kind).await?;
+            self.admit_pipe(from, kind)?;
+            if !member.is_dormant {
+                self.bridge(kind).await?;
+            }
             version = self.document(kind)?.replica()?.version();
         }
         self.members.check_identity(&member)?;
@@ -202,10 +227,23 @@ impl Room {
             older.evict(&Refusal::new(Cause::Superseded, "a newer connection has taken this id"));
         }
         from.reply(Notice::Joined(Joined::new(member.permission, version)));
-        self.presence.show(&member);
+        self.presence.welcome(&member, &self.members);
         self.members.insert(member);
         self.spread_changes();
         Ok(())
+    }
+
+    fn trail_of(&self, member: &Member) -> Result<Option<Trail>, Refusal> {
+        if member.join.presence != Some(PresenceKind::Json) || member.is_onlooker() {
+            return Ok(None);
+        }
+        let so_far = member.address.relay().map_or(&[][..], |relay| &relay.trail);
+        match self.router.routes.mark(self.name.as_str()) {
+            here if so_far.contains(&here) => {
+                Err(Refusal::new(Cause::Superseded, "this member has come from here"))
+            }
+            here => Ok(Some(so_far.iter().copied().chain([here]).collect())),
+        }
     }
 
     fn remove(&mut self, id: MemberId, how: Departure) -> Option<Box<Member>> {

@@ -3,7 +3,9 @@
 
 use std::{sync::Arc, time::Instant};
 
-use syncmux_bus::{Broadcast, Departure, EventKind, Notice, Presence, Refusal};
+use syncmux_bus::{
+    Broadcast, Departure, EventKind, Notice, Presence, PresenceKind, Refusal, Shared,
+};
 
 use super::{
     members::{Member, Members},
@@ -12,6 +14,7 @@ use super::{
 use crate::{
     bridge::{Format, Roster},
     config::{Bridge, Limits},
+    connection::Delivery,
     document::MemberId,
     presence::{self, Audience, Board, Change, Now},
 };
@@ -39,7 +42,17 @@ impl PresenceLane {
         for format in formats(member) {
             self.open(format, limits)?;
             let Some(board) = self.board(format) else { continue };
+            let is_roster = format == Format::Presence(PresenceKind::Json);
+            if is_roster && member.is_onlooker() {
+                continue;
+            }
             let arrival = board.join(member.id(), member.join.identity.as_ref())?;
+            if member.address.relay().is_some() {
+                board.note_relay(member.id());
+            }
+            if is_roster {
+                tell_onlookers(member, arrival.supersedes.is_some(), members);
+            }
             superseded = superseded.or(arrival.supersedes);
             self.announce(format, arrival.changes, members);
         }
@@ -60,11 +73,7 @@ impl PresenceLane {
     /// Takes note of an event if it is presence in disguise, and says whether it was. Its sender
     /// has only sent an event, so a full roster is no reason to refuse it.
     pub(super) fn overhear(&mut self, from: &Member, event: &Broadcast, members: &Members) -> bool {
-        let Some(roster) = self.roster.as_ref().filter(|_| uses(from, Format::Announcements))
-        else {
-            return false;
-        };
-        if !work::sized(event.data.len(), || roster.is_announcement(&event.data)).unwrap_or(false) {
+        if !self.is_announcement(from, event) {
             return false;
         }
         let presence = Presence::keyed(Arc::clone(&event.sender), None, event.data.clone());
@@ -74,8 +83,26 @@ impl PresenceLane {
         true
     }
 
+    pub(super) fn is_announcement(&self, from: &Member, event: &Broadcast) -> bool {
+        let roster = self.roster.as_ref().filter(|_| uses(from, Format::Announcements));
+        roster.is_some_and(|it| {
+            work::sized(event.data.len(), || it.is_announcement(&event.data)).unwrap_or(false)
+        })
+    }
+
     pub(super) fn is_bridged(&self) -> bool {
         self.roster.is_some()
+    }
+
+    /// Sends a newcomer what there is.
+    pub(super) fn welcome(&mut self, to: &Member, members: &Members) {
+        if to.address.is_stand_in() {
+            return to.address.reply(Notice::Roster(Vec::new()));
+        }
+        if to.is_onlooker() {
+            members.iter().filter_map(relayed).for_each(|notice| to.address.reply(notice));
+        }
+        self.show(to);
     }
 
     /// Sends a member all the presence that it watches.
@@ -185,11 +212,30 @@ fn send(format: Format, change: &Change, members: &Members) {
             Audience::Besides(author) => member.id() != author || member.join.presence_echo,
             Audience::Only(chosen) => member.id() == chosen,
         };
-        is_meant && uses(member, format) && is_watched(&change.notice, member.watches.as_deref())
+        is_meant
+            && !member.address.is_stand_in()
+            && uses(member, format)
+            && is_watched(&change.notice, member.watches.as_deref())
     };
     for member in members.iter().filter(hears) {
         member.address.send(change.notice.clone(), change.delivery);
     }
+}
+
+/// To them a new connection under an id is news too, since it may have come another way.
+fn tell_onlookers(newcomer: &Member, supersedes: bool, members: &Members) {
+    for onlooker in members.iter().filter(|member| member.is_onlooker()) {
+        let again = newcomer.join.identity.clone().filter(|_| supersedes);
+        for notice in
+            relayed(newcomer).into_iter().chain(again.map(|id| Notice::Arrived(Shared::new(id))))
+        {
+            onlooker.address.send(notice, Delivery::Push);
+        }
+    }
+}
+
+fn relayed(member: &Member) -> Option<Notice> {
+    Some(Notice::Relayed(member.join.identity.clone()?, member.trail.clone()?))
 }
 
 fn is_watched(notice: &Notice, watches: Option<&[Arc<str>]>) -> bool {

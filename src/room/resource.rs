@@ -101,8 +101,8 @@ impl Room {
     /// A member whose permission has changed is sent away to join again, which is how its client
     /// learns the new one.
     fn review_members(&mut self) {
-        let changed =
-            self.members.iter().filter_map(|member| match self.permission(member.join.agent) {
+        let changed = self.members.iter().filter_map(|member| {
+            match self.permission_for(&member.address, member.join.agent) {
                 _ if member.join.is_provisional => Some((
                     member.id(),
                     Refusal::new(Cause::Exists, "the room has become a resource"),
@@ -110,13 +110,14 @@ impl Room {
                 _ if member.following.is_some_and(|it| self.permission_of(it.actor).is_ok()) => {
                     None
                 }
-                Ok(permission) if member.address.limit(permission) == member.permission => None,
+                Ok(permission) if permission == member.permission => None,
                 Ok(_) => Some((
                     member.id(),
                     Refusal::new(Cause::Unavailable, "the rights have changed; rejoin"),
                 )),
                 Err(why) => Some((member.id(), why)),
-            });
+            }
+        });
         for (id, why) in changed.collect::<Vec<_>>() {
             self.remove(id, Departure::Lost).inspect(|member| member.evict(&why));
         }

@@ -11,7 +11,9 @@ use super::{
     tasks::{self, Actor},
     translation::Translation,
 };
-use crate::{bridge::Note, config::Crdt, connection::Transport, document::KIND_NAMES};
+use crate::{
+    bridge::Note, config::Crdt, connection::Transport, document::KIND_NAMES, route::LinkStatus,
+};
 
 #[derive(Serialize)]
 pub(crate) struct Status {
@@ -21,6 +23,8 @@ pub(crate) struct Status {
     /// By the name of their kind.
     pub(crate) documents: BTreeMap<&'static str, Stored>,
     members: Vec<MemberStatus>,
+    mirror: bool,
+    links: Vec<LinkStatus>,
 }
 
 #[derive(Serialize)]
@@ -44,7 +48,7 @@ pub(crate) struct MemberStatus {
 
 #[derive(Default, Serialize)]
 struct TranslationStatus {
-    /// `off`, `on` or `refused`.
+    /// `off`, `on`, `elsewhere` or `refused`.
     state: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<String>,
@@ -61,9 +65,17 @@ impl Room {
         self.rebuild_suspects().await;
         linked?;
 
+        let (defers, mut links) = (self.defers(), self.router.routes.statuses_of(&self.name));
+        if actor != Actor::Admin {
+            links.iter_mut().for_each(|link| link.conceal(self.name.as_str()));
+        }
         let lost = || Refusal::new(Cause::Unavailable, "the room has lost a write");
         let documents = self.documents.as_mut().ok_or_else(lost)?;
-        if documents.is_blank() && self.members.is_empty() && self.rule.is_none() {
+        if documents.is_blank()
+            && self.members.is_empty()
+            && links.is_empty()
+            && self.rule.is_none()
+        {
             return Err(tasks::no_such_room());
         }
         let mut translation = TranslationStatus {
@@ -75,6 +87,7 @@ impl Room {
             ..TranslationStatus::default()
         };
         match &mut documents.translation {
+            Translation::Off if defers => translation.state = "elsewhere",
             Translation::Off => translation.state = "off",
             Translation::On(translator, _) => {
                 translation.state = "on";
@@ -94,6 +107,8 @@ impl Room {
             bridged: self.rule.is_some(),
             translation,
             members: self.member_statuses(actor),
+            mirror: self.is_mirror(),
+            links,
         })
     }
 

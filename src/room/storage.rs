@@ -112,6 +112,7 @@ impl Room {
             self.compact().await;
         }
         self.settle().await;
+        self.clear_debt().await;
     }
 
     /// Drops the replicas, which hold updates that the store does not. Their members must join

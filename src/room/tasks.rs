@@ -3,20 +3,21 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use syncmux_bus::{Cause, DocumentKind, Notice, Permission, Refusal};
+use syncmux_bus::{
+    Broadcast, Cause, Channel, DocumentKind, EventKind, Notice, Permission, Refusal,
+};
 use tokio::sync::oneshot::Sender;
 
 use super::{
     Address, Room,
     errands::RECEIPT,
-    life,
     status::{MemberStatus, Status},
 };
 use crate::{
     catalog,
     config::Crdt,
     connection::{Credit, Delivery},
-    content::Patch,
+    content::{Patch, Value},
     document::MemberId,
 };
 
@@ -38,12 +39,35 @@ pub(crate) enum Task {
     Patch(Option<Crdt>, Patch),
     /// A sender's name, and JSON.
     Publish(Arc<str>, Bytes),
+    /// New items for the top-level list of this name.
+    Append(Crdt, Arc<str>, Vec<Value>),
+    /// A route's own event, for the member with this id or for all.
+    Tell(Option<Arc<str>>, Broadcast),
     /// Makes the asker a member.
     Follow,
     /// One member, or all.
     Kick(Option<MemberId>),
     /// Answered with whether the room was a resource, which has yet to be purged.
     Delete(Sender<bool>),
+}
+
+impl Task {
+    /// What the room's routes must carry for it, if anything: one channel, or whatever is stored.
+    pub(super) fn channel(&self) -> Option<Option<Channel>> {
+        let document = |crdt: Crdt| Channel::Document(crdt.kind());
+        match *self {
+            Self::Json(named, _) | Self::Patch(named, _) => Some(named.map(document)),
+            Self::Import(crdt, _) | Self::Append(crdt, ..) => Some(Some(document(crdt))),
+            Self::Export(kind, _) => Some(Some(Channel::Document(kind))),
+            Self::Publish(..) => Some(Some(Channel::Events(EventKind::Json))),
+            Self::Follow => Some(None),
+            Self::Status(_)
+            | Self::Members(_)
+            | Self::Tell(..)
+            | Self::Kick(_)
+            | Self::Delete(_) => None,
+        }
+    }
 }
 
 impl Room {
@@ -74,6 +98,10 @@ impl Room {
             Task::Patch(named, patch) => {
                 return self.patch(from, actor, named, &patch, credit).await;
             }
+            Task::Append(crdt, list, items) => {
+                return self.append(from, crdt, &list, items, credit).await;
+            }
+            Task::Tell(to, event) => self.events.tell(to.as_deref(), event, &self.members),
             Task::Publish(sender, data) => {
                 self.events.announce(sender, data, &self.members, &self.router.config.limits)?;
             }
@@ -105,14 +133,14 @@ impl Room {
         }
         tracing::info!(room = ?self.name, member = ?id.map(|id| id.0), "kicking");
         let why = Refusal::new(Cause::Forbidden, "an operator has removed this member");
-        self.evict_where(|member| id.is_none_or(|id| member.id() == id), &why);
+        self.evict_where(|it| id.is_none_or(|id| it.id() == id) && !it.address.is_pipe(), &why);
         Ok(())
     }
 
     /// Only a resource is loaded for it, so a room that is damaged can be deleted.
     async fn delete(&mut self) -> Result<bool, Refusal> {
         self.router.store.health()?;
-        let had_members = !self.members.is_empty();
+        let had_members = self.members.client_count() > 0;
         let why = Refusal::new(Cause::Forbidden, "the room has been deleted");
         if let Some(record) = self.resource.clone() {
             self.read_store().await?;
@@ -120,7 +148,7 @@ impl Room {
             self.entomb(&record, &[]);
         } else {
             self.evict_where(|_| true, &why);
-            (self.presence, self.events) = life::lanes(self.rule.as_ref(), &self.router);
+            self.renew_lanes();
             if !self.erase(&why).await? && !had_members {
                 return Err(no_such_room());
             }

@@ -47,11 +47,13 @@ impl Room {
     /// Links all replicas in use, if there are several or `even_alone`. Afterwards some may be
     /// suspect.
     pub(super) fn link(&mut self, newcomer: Option<Crdt>, even_alone: bool) -> Result<(), Refusal> {
-        let (Some(rule), Some(documents)) = (&self.rule, &mut self.documents) else {
+        let defers = self.defers();
+        let (Some(rule), Some(documents), false) = (&self.rule, &mut self.documents, defers) else {
             return Ok(());
         };
         let is_in_use = |crdt: &Crdt| {
-            documents.is_stored(crdt.kind()) || self.members.following(crdt.kind()).next().is_some()
+            documents.is_stored(crdt.kind())
+                || self.members.following(crdt.kind()).any(|it| !it.is_dormant)
         };
         let mut crdts: BTreeSet<_> = Crdt::ALL.into_iter().filter(is_in_use).collect();
         let is_stranger = newcomer.is_some_and(|crdt| crdts.insert(crdt));
@@ -119,7 +121,10 @@ impl Room {
     /// Gives a document that a writer has asked for its first change, if nobody else can be about
     /// to: the rule declares roots, or the client came by an id that the gateway made up.
     pub(super) fn found_for(&mut self, asker: MemberId) -> bool {
-        let writer = self.members.get(asker).filter(|it| it.permission == Permission::Write);
+        let writer = self
+            .members
+            .get(asker)
+            .filter(|it| it.permission == Permission::Write && !it.address.is_pipe());
         let Some(join) = writer.map(|member| &member.join) else { return false };
         let (Some(kind), is_alias) = (join.document, join.room != self.name) else { return false };
         let has_roots = self.rule.as_ref().is_some_and(|rule| !rule.roots.0.is_empty());

@@ -17,6 +17,7 @@ use crate::{
     config::Config,
     presence::Now,
     room::{self, Letter, Mailbox},
+    route::Routes,
     store::Store,
     webhook::Webhooks,
 };
@@ -30,6 +31,7 @@ pub(crate) struct Router {
     pub(crate) store: Arc<dyn Store>,
     pub(crate) catalog: Catalog,
     pub(crate) aliases: Aliases,
+    pub(crate) routes: Routes,
     pub(crate) memory: Arc<Memory>,
     pub(crate) webhooks: Webhooks,
     pub(crate) started: Now,
@@ -46,6 +48,7 @@ impl Router {
         store: Arc<dyn Store>,
         catalog: Catalog,
         aliases: Aliases,
+        routes: Routes,
     ) -> Arc<Self> {
         let (rooms, tasks, stopping) = Default::default();
         let entropy = getrandom::u64().expect("the system has random bytes").into();
@@ -57,6 +60,7 @@ impl Router {
             store,
             catalog,
             aliases,
+            routes,
             started: Now::read(),
             rooms,
             tasks,
@@ -114,6 +118,15 @@ impl Router {
         self.rooms.get(name).inspect(|mailbox| mailbox.wake());
     }
 
+    pub(crate) fn wake_all(&self) {
+        self.rooms.iter().for_each(|mailbox| mailbox.wake());
+    }
+
+    /// Starts a task that a stop waits for.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(task);
+    }
+
     /// For ids that must not collide. It is no secret.
     pub(crate) fn random(&self) -> u64 {
         let hash = blake3::hash(&self.entropy.fetch_add(1, Ordering::Relaxed).to_le_bytes());
@@ -127,7 +140,8 @@ impl Router {
     /// Returns once every room has lost its members and has its updates on disk.
     pub(crate) async fn stop(&self) {
         self.stopping.store(true, Ordering::SeqCst);
-        self.rooms.iter().for_each(|mailbox| mailbox.wake());
+        self.routes.stop();
+        self.wake_all();
         self.tasks.close();
         self.tasks.wait().await;
     }

@@ -77,6 +77,8 @@ pub(crate) enum Table {
     Blobs,
     /// A protocol's name, a space and an alias, to the name of the room that it stands for.
     Aliases,
+    /// What routes must remember, as keys with no value.
+    Routes,
 }
 
 /// Sets a key of a table, or removes it.

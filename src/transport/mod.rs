@@ -2,7 +2,7 @@
 
 mod activity;
 mod admission;
-#[allow(dead_code)]
+
 pub(crate) mod dial;
 mod port;
 pub(crate) mod quic;

@@ -16,7 +16,7 @@ const MAX_DEPTH: usize = 127;
 const MAX_SAFE_INTEGER: f64 = ((1u64 << 53) - 1) as f64;
 
 /// Half a surrogate pair becomes U+FFFD. JSON that is too deep becomes a string of its text.
-pub(super) fn parse(text: &[u8]) -> Value {
+pub(crate) fn parse(text: &[u8]) -> Value {
     serde_json::from_slice(text).unwrap_or_else(|_| {
         let text = String::from_utf8_lossy(text);
         serde_json::from_str(&mend_surrogates(&text)).unwrap_or_else(|_| text.into())

@@ -6,8 +6,15 @@
 //!
 //! A client that reconnects uploads its whole store, other people's keys too. To tell them apart,
 //! only the owner ever holds a key under its own stamp: everyone else is sent a later one.
+//!
+//! A key that a relay brings is owned elsewhere. It keeps its stamp, or it would go round a ring of
+//! routes for ever, and it expires here unless it is renewed there.
 
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+    time::Instant,
+};
 
 use syncmux_bus::{Departure, Notice, Presence, Refusal};
 
@@ -40,6 +47,7 @@ pub(super) struct EphemeralDialect {
     started: Now,
     authors: Authors,
     natives: BTreeMap<Box<[u8]>, Native>,
+    relays: HashSet<MemberId>,
     facts: Vec<Fact>,
 }
 
@@ -57,6 +65,8 @@ enum Standing {
     Doubtful(Instant),
     /// Its owner went then, and may come back.
     Orphaned(Instant),
+    /// A relay brought it then.
+    Relayed(Instant),
 }
 
 impl EphemeralDialect {
@@ -68,6 +78,7 @@ impl EphemeralDialect {
             started,
             authors: Authors::default(),
             natives: BTreeMap::new(),
+            relays: HashSet::new(),
             facts: Vec::new(),
         }
     }
@@ -80,17 +91,27 @@ impl EphemeralDialect {
     fn wins(&self, write: &Write<'_>, from: MemberId) -> bool {
         self.clock(write.key).is_none_or(|known| write.unix_millis > known)
             || self.natives.get(write.key).is_some_and(|native| match native.owner == from {
+                _ if self.relays.contains(&from)
+                    || matches!(native.standing, Standing::Relayed(_)) =>
+                {
+                    false
+                }
                 true => write.unix_millis > native.written,
                 false => write.unix_millis == native.written,
             })
     }
 
     fn accept(&mut self, write: Write<'_>, from: MemberId, now: Now) -> Change {
-        let key = String::from_utf8_lossy(write.key).into();
+        let (key, is_relayed) =
+            (String::from_utf8_lossy(write.key).into(), self.relays.contains(&from));
         if let Some(value) = write.value {
             let is_old = write.unix_millis < self.started.unix_millis
                 && !self.natives.contains_key(write.key);
-            let standing = if is_old { Standing::Doubtful(now.instant) } else { Standing::Owned };
+            let standing = match (is_relayed, is_old) {
+                (true, _) => Standing::Relayed(now.instant),
+                (_, true) => Standing::Doubtful(now.instant),
+                _ => Standing::Owned,
+            };
             self.natives.insert(
                 write.key.into(),
                 Native { owner: from, written: write.unix_millis, standing },
@@ -101,7 +122,11 @@ impl EphemeralDialect {
             self.facts.push(Fact::Gone(key, Departure::Left));
         }
         let known = self.clock(write.key).unwrap_or(i64::MIN).max(write.unix_millis);
-        self.set(Write { unix_millis: known.saturating_add(1), ..write }, Some(from), now)
+        self.set(
+            Write { unix_millis: known.saturating_add((!is_relayed).into()), ..write },
+            Some(from),
+            now,
+        )
     }
 
     /// Tells everyone but the `owner`.
@@ -120,6 +145,15 @@ impl EphemeralDialect {
         now: Now,
     ) -> Change {
         self.set(Write { key, value, unix_millis: next_clock(self.clock(key), now) }, owner, now)
+    }
+
+    /// Takes relayed keys off the roster. A deletion would reach their owners.
+    fn forget(&mut self, is_chosen: impl Fn(MemberId, Instant) -> bool, now: Now) {
+        let is_chosen = |_: &_, it: &mut Native| matches!(it.standing, Standing::Relayed(at) if is_chosen(it.owner, at));
+        for (key, native) in self.natives.extract_if(.., is_chosen) {
+            self.table.set(&key, native.written, None, None, now.instant);
+            self.facts.push(Fact::Gone(String::from_utf8_lossy(&key).into(), Departure::Lost));
+        }
     }
 
     /// Deletes the chosen natives' keys in everyone else's store.
@@ -142,6 +176,10 @@ impl EphemeralDialect {
 impl Board for EphemeralDialect {
     fn join(&mut self, member: MemberId, identity: Option<&Arc<str>>) -> Result<Arrival, Refusal> {
         Ok(self.authors.join(member, identity))
+    }
+
+    fn note_relay(&mut self, member: MemberId) {
+        self.relays.insert(member);
     }
 
     fn post(
@@ -169,6 +207,8 @@ impl Board for EphemeralDialect {
 
     fn leave(&mut self, member: MemberId, how: Departure, now: Now) -> Vec<Change> {
         self.authors.leave(member);
+        self.relays.remove(&member);
+        self.forget(|relay, _| relay == member, now);
         self.orphan(|native| native.owner == member, how, now)
     }
 }
@@ -193,6 +233,7 @@ impl Dialect for EphemeralDialect {
 
     fn renew(&mut self, now: Now) -> Vec<Change> {
         let is_over = |since: Instant| now.instant >= since + LIFETIME;
+        self.forget(|_, brought| is_over(brought), now);
         self.natives
             .retain(|_, native| !matches!(native.standing, Standing::Orphaned(at) if is_over(at)));
         let is_unclaimed =

@@ -97,6 +97,8 @@ impl Client {
 
     /// Whoever can open the data needs no token, and nothing is sent to any webhook.
     pub(super) fn stopped(config: Config, store: EmbeddedStore) -> Result<Self, Failure> {
+        // No link is opened. Mirrors stay read-only, and an import is sent on after the next start.
+        let route_table = crate::route::Table::new(&config.routes, &config)?;
         let Config { listen, data, public_urls, tls, store: compaction, limits, bridges, .. } =
             config;
         remark(format_args!("no gateway is running on {data:?}; using the directory itself"));
@@ -119,6 +121,7 @@ impl Client {
         };
         let runtime = runtime()?;
         let gateway = runtime.block_on(Gateway::open(config, Arc::new(store)))?;
+        gateway.router.install_routes(route_table);
         let http = Routes::new(Arc::clone(&gateway), certificate);
         Ok(Self { url, way: Way::Stopped { gateway, http }, runtime })
     }

@@ -17,6 +17,7 @@ use crate::{
     catalog::Clerk,
     gateway::Gateway,
     room::{Address, Letter, Mailbox, Request},
+    route::Relay,
 };
 
 /// The seats that a connection holds. Dropping it leaves them all.
@@ -38,6 +39,8 @@ pub(crate) struct Seats {
     last_broadcast: Option<Seat>,
     /// Started by the first request.
     clerk: Option<Clerk>,
+    /// Set if the peer is another gateway.
+    relay: Option<Arc<Relay>>,
 }
 
 struct Held {
@@ -86,11 +89,17 @@ impl Seats {
             identity: None,
             last_broadcast: None,
             clerk: None,
+            relay: None,
         };
         if !seats.pass.is_open() {
             seats.start_probation();
         }
         seats
+    }
+
+    pub(super) fn for_relay(mut self, relay: Option<Arc<Relay>>) -> Self {
+        self.relay = relay;
+        self
     }
 
     /// Whether the rooms have kept up, so that the peer may be read.
@@ -205,7 +214,7 @@ impl Seats {
     }
 
     fn address(&self, seat: Seat) -> Address {
-        Address::new(seat, Arc::clone(&self.outbox))
+        Address::new(seat, Arc::clone(&self.outbox)).with_relay(self.relay.clone())
     }
 
     fn release_identity(&mut self) {

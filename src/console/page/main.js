@@ -2,6 +2,7 @@
 
 import { causeOf, read, Refusal, token } from "./api.js";
 import { byId, repeat } from "./dom.js";
+import { showLinks } from "./links.js";
 import { openRoom, refreshRoom } from "./room.js";
 import { chosenRoom, showRooms } from "./rooms.js";
 import { showTraffic } from "./traffic.js";
@@ -29,7 +30,8 @@ addEventListener("hashchange", () => {
 });
 
 repeat(REFRESH_MS, async () => {
-  if (!needsToken && (await showGateway())) await Promise.all([showRooms(), refreshRoom()]);
+  if (!needsToken && (await showGateway()))
+    await Promise.all([showRooms(), refreshRoom(), showLinks()]);
 });
 
 /** Returns whether the gateway answers, and lets this visitor in. */

@@ -116,6 +116,7 @@ class RoomView {
     show(byId("badges"), [
       badge(bridged ? "bridged" : ""),
       badge(state === "on" ? "translating" : "", "good"),
+      badge(state === "elsewhere" ? "translated elsewhere" : ""),
       badge(repairs > 0 ? `repairs: ${repairs}` : ""),
       badge(`${bytes.toLocaleString("en")} bytes stored`),
     ]);

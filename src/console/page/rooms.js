@@ -54,7 +54,7 @@ function turnTo(pages) {
 }
 
 /** @param {string} room */
-function linkTo(room) {
+export function linkTo(room) {
   return `#${new URLSearchParams({ room })}`;
 }
 

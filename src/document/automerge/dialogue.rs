@@ -76,6 +76,12 @@ impl Dialogues {
         dialogue.hear(history, status)
     }
 
+    pub(super) fn open(&mut self, member: MemberId, permission: Permission) {
+        let dialogue = self.members.entry(member).or_default();
+        dialogue.set_permission(permission);
+        dialogue.is_owed_reply = true;
+    }
+
     pub(super) fn resume(&mut self, member: MemberId, permission: Permission) {
         let dialogue = self.members.entry(member).or_default();
         dialogue.set_permission(permission);

@@ -37,6 +37,27 @@ impl Status {
     }
 }
 
+/// Where a message's sender stands. Hashes are end to end, as in a version.
+pub(crate) struct Standing {
+    pub(crate) heads: Bytes,
+    /// The latest that it knows both sides to have.
+    pub(crate) shared: Bytes,
+    pub(crate) has_changes: bool,
+    /// It takes no changes.
+    pub(crate) is_read_only: bool,
+}
+
+pub(crate) fn standing(message: &Bytes) -> Option<Standing> {
+    let (status, _) = read(message).ok()?;
+    let join = |hashes: &[ChangeHash]| hashes.iter().flat_map(|hash| hash.0).collect();
+    Some(Standing {
+        heads: join(&status.heads),
+        shared: status.have.first().map(|have| join(&have.last_sync)).unwrap_or_default(),
+        has_changes: status.has_changes,
+        is_read_only: status.has_flag(MessageFlags::READ_ONLY),
+    })
+}
+
 /// Splits a message into its sender's status and its updates.
 pub(super) fn read(message: &Bytes) -> Result<(Status, Vec<Bytes>), Refusal> {
     read_parts(message)

@@ -30,6 +30,7 @@ use automerge::{Change, ChangeHash, TextEncoding};
 use bytes::Bytes;
 use syncmux_bus::{Cause, Permission, Refusal};
 
+pub(crate) use self::message::{Standing, standing};
 use self::{dialogue::Dialogues, history::History, translate::Observer};
 use super::{
     ImportError, Intake, Limits, MemberId, Reconciler, Replica, Reply, translatable::Translatable,
@@ -116,6 +117,10 @@ impl Reconciler for AutomergeReplica {
     ) -> Result<(), Refusal> {
         let (status, _) = message::read(message)?;
         self.dialogues.hear(&mut self.history, member, permission, status)
+    }
+
+    fn open(&mut self, member: MemberId, permission: Permission) {
+        self.dialogues.open(member, permission);
     }
 
     fn resume(&mut self, member: MemberId, permission: Permission) {

@@ -20,8 +20,13 @@ const VERSION: u8 = 1;
 const END: u8 = 0;
 const ROOM: u8 = 1;
 const LEFT_OUT: u8 = 2;
-pub(super) const TABLES: [(u8, Table); 4] =
-    [(3, Table::Resources), (4, Table::Holders), (5, Table::Blobs), (6, Table::Aliases)];
+pub(super) const TABLES: [(u8, Table); 5] = [
+    (3, Table::Resources),
+    (4, Table::Holders),
+    (5, Table::Blobs),
+    (6, Table::Aliases),
+    (7, Table::Routes),
+];
 
 /// Against accidents, which is all that a hash without a key can be for.
 const CHECK_BYTES: usize = 16;

@@ -11,7 +11,7 @@ fn room(name: &str, snapshot: Vec<u8>) -> Item {
     Item::Room { name: RoomName::new(name).unwrap(), snapshot, tail }
 }
 
-fn pairs() -> [Item; 4] {
+fn pairs() -> [Item; TABLES.len()] {
     TABLES.map(|(tag, table)| Item::Pair { table, key: vec![tag], value: "value".into() })
 }
 

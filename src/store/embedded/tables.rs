@@ -28,6 +28,7 @@ pub(super) struct Tables {
     holders: Keyspace,
     blobs: Keyspace,
     aliases: Keyspace,
+    routes: Keyspace,
 }
 
 impl Tables {
@@ -43,7 +44,8 @@ impl Tables {
         let blobs = database
             .keyspace("blobs", || options().with_kv_separation(Some(Default::default())))?;
         let aliases = database.keyspace("aliases", options)?;
-        Ok(Self { database, rooms, resources, holders, blobs, aliases })
+        let routes = database.keyspace("routes", options)?;
+        Ok(Self { database, rooms, resources, holders, blobs, aliases, routes })
     }
 
     pub(super) fn table(&self, table: Table) -> &Keyspace {
@@ -52,6 +54,7 @@ impl Tables {
             Table::Holders => &self.holders,
             Table::Blobs => &self.blobs,
             Table::Aliases => &self.aliases,
+            Table::Routes => &self.routes,
         }
     }
 

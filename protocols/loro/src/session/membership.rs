@@ -81,6 +81,9 @@ impl Server {
             (Phase::Joining, Lane::Presence(_)) => {
                 (0..room.unanswered).for_each(|_| admit(room, permission, Bytes::new(), cx));
             }
+            (Phase::Member(old), _) if old != permission => {
+                self.plan_rejoin(seat, "the rights have changed".to_owned(), cx);
+            }
             _ => {}
         }
     }

@@ -36,6 +36,7 @@ const AWARENESS: ReceiptId = ReceiptId(0);
 pub(crate) struct Server {
     state: State,
     update_size: usize,
+    is_relay: bool,
     /// How many of the client's step 1 messages the room has yet to answer.
     unanswered: usize,
     last_sent: Instant,
@@ -60,6 +61,7 @@ impl Server {
         let mut server = Self {
             state: State::Joining,
             update_size: opening.limits.update_size,
+            is_relay: opening.is_relay,
             unanswered: 0,
             last_sent: cx.now,
             deadline: cx.now + KEEP_ALIVE,
@@ -88,7 +90,7 @@ impl Server {
                 cx.act(SEAT, Action::Sync(version));
             }
             // Every client answers our step 1, whether or not it may write or has anything to say.
-            Message::Step2(_) if matches!(self.state, State::Reading { .. }) => {}
+            Message::Step2(_) if matches!(self.state, State::Reading { .. }) && !self.is_relay => {}
             Message::Step2(update) | Message::Update(update) if update == EMPTY_UPDATE => {}
             Message::Step2(update) | Message::Update(update) => {
                 let (size, limit) = (update.len(), self.update_size);
