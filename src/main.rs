@@ -6,6 +6,8 @@ mod bridge;
 mod catalog;
 mod cli;
 mod config;
+#[allow(dead_code)]
+mod conform;
 mod connection;
 mod console;
 mod content;

@@ -3,6 +3,7 @@
 mod backup;
 mod banner;
 mod check;
+mod conform;
 mod draft;
 mod export;
 mod failure;
@@ -42,6 +43,8 @@ enum Cli {
     Backup(backup::Backup),
     /// Fill an empty data directory from a backup
     Restore(backup::Restore),
+    /// Test a sync server or client against its protocol
+    Conform(Box<conform::Conform>),
 }
 
 pub(crate) fn run() -> ExitCode {
@@ -57,6 +60,7 @@ pub(crate) fn run() -> ExitCode {
         Cli::Import(import) => import.run(),
         Cli::Backup(backup) => backup.run(),
         Cli::Restore(restore) => restore.run(),
+        Cli::Conform(conform) => conform.run(),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

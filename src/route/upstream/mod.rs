@@ -94,10 +94,7 @@ fn trust(route: &Route, url: &Url) -> Result<Trust, &'static str> {
         (Some(_), Some(_)) => Err("give `ca_file` or `cert_sha256`, not both"),
         (Some(path), _) => Ok(Trust::CaFile(path.clone())),
         (_, Some(hash)) => {
-            // openssl prints it with colons.
-            let bytes = hex::decode(hash.trim().replace(':', "")).ok();
-            let hash = bytes.and_then(|bytes| bytes.try_into().ok());
-            hash.map(Trust::Pinned).ok_or("`cert_sha256` takes 64 hex digits")
+            Trust::parse_pin(hash).map(Trust::Pinned).or(Err("`cert_sha256` takes 64 hex digits"))
         }
     }
 }

@@ -41,7 +41,7 @@ impl Outbound {
     }
 
     /// The one that a WebSocket server has chosen.
-    #[cfg_attr(not(test), expect(dead_code, reason = "only tests ask"))]
+
     pub(crate) fn subprotocol(&self) -> Option<&str> {
         self.subprotocol.as_deref()
     }

@@ -62,3 +62,11 @@ async fn system_roots() -> Result<ClientConfig, Failure> {
     let none = |error| Failure::lasting(format_args!("TLS failed: {error}"));
     Ok(loaded.map_err(Failure::passing)?.map_err(none)?.with_no_client_auth())
 }
+
+impl Trust {
+    /// With or without the colons that openssl prints.
+    pub(crate) fn parse_pin(text: &str) -> Result<[u8; 32], &'static str> {
+        let bytes = hex::decode(text.trim().replace(':', "")).ok();
+        bytes.and_then(|bytes| bytes.try_into().ok()).ok_or("expected 64 hex digits")
+    }
+}

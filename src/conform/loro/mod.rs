@@ -1,0 +1,12 @@
+//! The loro protocol.
+
+use super::Suite;
+
+pub(super) const SUITE: Suite = Suite {
+    name: "loro",
+    decode: |_, _| Err("no decoder".into()),
+    subprotocol: None,
+    has_room_in_path: false,
+    server_topics: Vec::new,
+    client_topics: Vec::new,
+};
