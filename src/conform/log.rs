@@ -1,13 +1,18 @@
 //! What went over a case's connections, decoded.
 
-use std::{collections::VecDeque, sync::Arc, time::Instant};
+use std::{
+    collections::VecDeque,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    time::Instant,
+};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use syncmux_bus::Frame;
 
-use super::Suite;
+use super::{Suite, secrets::Secrets};
 
 /// A log keeps this many lines from its start, and as many from its end.
 const KEPT_LINES: usize = 100;
@@ -15,6 +20,9 @@ const KEPT_LINES: usize = 100;
 /// How much of a long string, or a long list, is shown.
 const SHOWN_BYTES: usize = 160;
 const SHOWN_ITEMS: usize = 16;
+
+/// How much of a string is searched for credentials. The rest is never shown.
+const SEARCHED_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -26,6 +34,7 @@ pub(crate) enum Sender {
 #[derive(Clone)]
 pub(super) struct Log {
     suite: &'static Suite,
+    secrets: Arc<Secrets>,
     started: Instant,
     state: Arc<Mutex<State>>,
 }
@@ -58,8 +67,8 @@ impl Sender {
 }
 
 impl Log {
-    pub(super) fn new(suite: &'static Suite) -> Self {
-        Self { suite, started: Instant::now(), state: Arc::default() }
+    pub(super) fn new(suite: &'static Suite, secrets: Secrets) -> Self {
+        Self { suite, secrets: secrets.into(), started: Instant::now(), state: Arc::default() }
     }
 
     pub(super) fn frame(&self, connection: &str, from: Sender, frame: &Frame) {
@@ -67,16 +76,23 @@ impl Log {
     }
 
     pub(super) fn remark(&self, connection: &str, from: Sender, what: String) {
-        self.push(connection, from, what.into(), None);
+        self.push(connection, from, self.secrets.hide(&what).into(), None);
     }
 
     /// A frame's fields, cut to a readable size.
     pub(super) fn describe(&self, frame: &Frame, from: Sender) -> Value {
         let hex = || hex::encode(frame.payload());
-        let mut fields = (self.suite.decode)(frame, from)
+        // The CRDT libraries panic on some of what a broken peer sends.
+        let mut fields = catch_unwind(AssertUnwindSafe(|| (self.suite.decode)(frame, from)))
+            .unwrap_or_else(|_| Err("the tester panicked on it".to_owned()))
             .unwrap_or_else(|why| json!({ "unreadable": why, "bytes": hex() }));
-        abridge(&mut fields);
+        abridge(&mut fields, &self.secrets);
         fields
+    }
+
+    /// A case's own words, which may quote its peer, made fit for a report.
+    pub(super) fn quote(&self, text: &str, most: usize) -> String {
+        abridged(text, most, &self.secrets)
     }
 
     pub(super) fn lines(&self) -> Vec<Line> {
@@ -106,24 +122,27 @@ impl Log {
     }
 }
 
-pub(super) fn shorten(text: &mut String, most: usize) {
-    if text.len() > most {
-        let length = text.chars().count();
-        text.truncate(text.floor_char_boundary(most));
-        *text += &format!("… ({length} characters)");
+fn abridged(text: &str, most: usize, secrets: &Secrets) -> String {
+    // Credentials go first, or a cut might leave too little of one to know it by.
+    let read = &text[..text.floor_char_boundary(SEARCHED_BYTES)];
+    let mut shown = secrets.hide(read);
+    if shown.len() > most || read.len() < text.len() {
+        shown.truncate(shown.floor_char_boundary(most));
+        shown += &format!("… ({} characters)", text.chars().count());
     }
+    shown
 }
 
-fn abridge(value: &mut Value) {
+fn abridge(value: &mut Value, secrets: &Secrets) {
     match value {
-        Value::String(text) => shorten(text, SHOWN_BYTES),
+        Value::String(text) => *text = abridged(text, SHOWN_BYTES, secrets),
         Value::Array(items) => {
             let count = items.len();
             items.truncate(SHOWN_ITEMS);
-            items.iter_mut().for_each(abridge);
+            items.iter_mut().for_each(|it| abridge(it, secrets));
             items.extend((count > SHOWN_ITEMS).then(|| format!("… ({count} items)").into()));
         }
-        Value::Object(fields) => fields.values_mut().for_each(abridge),
+        Value::Object(fields) => fields.values_mut().for_each(|it| abridge(it, secrets)),
         _ => {}
     }
 }

@@ -10,6 +10,7 @@ mod log;
 mod loro;
 mod report;
 mod runner;
+mod secrets;
 mod silt;
 mod socket;
 mod trial;
@@ -22,10 +23,11 @@ use syncmux_bus::Frame;
 use case::{Case, Topic};
 pub(crate) use case::{Filter, Level, Listed};
 pub(crate) use log::Sender;
-pub(crate) use report::{Finding, Report, Verdict, junit};
-pub(crate) use runner::test_server;
+pub(crate) use report::{Finding, Report, Verdict, html, junit};
+pub(crate) use runner::{Choice, test_client, test_server};
 pub(crate) use trial::Target;
 use trial::Trial;
+pub(crate) use visit::Door;
 use visit::Visit;
 
 pub(crate) const SUITES: &[Suite] =
@@ -36,7 +38,7 @@ pub(crate) struct Suite {
     pub(crate) name: &'static str,
     /// A frame's fields as a JSON object, or what is wrong with it. Bytes are hex.
     pub(crate) decode: fn(&Frame, Sender) -> Result<Value, String>,
-    subprotocol: Option<&'static str>,
+    pub(crate) subprotocol: Option<&'static str>,
     has_room_in_path: bool,
     server_topics: fn() -> Vec<Topic<Trial>>,
     /// Each of these is named `client-` and something.
@@ -44,12 +46,25 @@ pub(crate) struct Suite {
 }
 
 impl Suite {
-    pub(crate) fn list_server_cases(&self, filter: &Filter) -> Vec<Listed> {
-        self.server_cases().iter().map(Case::listed).filter(|it| filter.admits(it)).collect()
+    /// The cases that test this side.
+    pub(crate) fn list(&self, tested: Sender, filter: &Filter) -> Vec<Listed> {
+        match tested {
+            Sender::Server => {
+                self.cases(self.server_topics, filter).map(|it| it.listed()).collect()
+            }
+            Sender::Client => {
+                self.cases(self.client_topics, filter).map(|it| it.listed()).collect()
+            }
+        }
     }
 
-    fn server_cases(&self) -> Vec<Case<Trial>> {
-        (self.server_topics)().into_iter().flat_map(|topic| topic.into_cases(self.name)).collect()
+    fn cases<T: 'static>(
+        &self,
+        topics: fn() -> Vec<Topic<T>>,
+        filter: &Filter,
+    ) -> impl Iterator<Item = Case<T>> {
+        let cases = topics().into_iter().flat_map(|topic| topic.into_cases(self.name));
+        cases.filter(|case| filter.admits(&case.listed()))
     }
 }
 
@@ -63,8 +78,9 @@ mod tests {
 
     #[test]
     fn every_case_has_an_id_and_a_requirement_of_its_own() {
+        let sides = SUITES.iter().flat_map(|it| [(it, Sender::Server), (it, Sender::Client)]);
         let cases: Vec<_> =
-            SUITES.iter().flat_map(|it| it.list_server_cases(&Filter::default())).collect();
+            sides.flat_map(|(it, side)| it.list(side, &Filter::default())).collect();
         assert_eq!(cases.iter().map(|it| &it.id).collect::<HashSet<_>>().len(), cases.len());
         let protocol = |case: &Listed| case.id.split('/').next().map(str::to_owned);
         let requirements: HashSet<_> =

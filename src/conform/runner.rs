@@ -1,15 +1,16 @@
-//! Runs a suite against a server.
+//! Runs a suite against a server or a client.
 
 use std::{panic::AssertUnwindSafe, rc::Rc, time::Duration};
 
 use futures_util::{FutureExt, StreamExt, stream};
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::TaskTracker;
 
 use super::{
-    Filter, Finding, Report, Sender, Suite, Target, Trial, Verdict,
+    Door, Filter, Finding, Listed, Report, Sender, Suite, Target, Trial, Verdict, Visit,
     case::{Case, Outcome, failed},
     log::Log,
-    socket::Heard,
+    socket::{Heard, ending},
 };
 
 /// A case's deadline is this many times the patience for one answer, besides its own waits.
@@ -18,35 +19,43 @@ const PATIENCES: u32 = 6;
 /// A process that is crashing may still take a connection, and then drop it within this time.
 const DYING_TIME: Duration = Duration::from_millis(100);
 
+/// How long the last closes get to be delivered. Nothing else ends a QUIC connection for its peer.
+const PARTING_TIME: Duration = Duration::from_secs(2);
+
+/// Which cases to run.
+pub(crate) struct Choice {
+    pub(crate) filter: Filter,
+    pub(crate) sends_malformed: bool,
+}
+
 /// Cases with malformed input run last and one at a time, so that a death has one suspect. An error
 /// is why the server could not be reached at all.
 pub(crate) async fn test_server(
     suite: &'static Suite,
     target: Target,
-    (filter, sends_malformed): (&Filter, bool),
+    Choice { filter, sends_malformed }: &Choice,
     at_once: usize,
     mut progress: impl FnMut(&Finding),
 ) -> Result<Report, String> {
     let mut report = Report::new(suite, Sender::Server, target.url.to_string());
     let target = Rc::new(target);
     check_pulse(suite, &target).await?;
-    let cases: Vec<_> =
-        suite.server_cases().into_iter().filter(|it| filter.admits(&it.listed())).collect();
+    let cases: Vec<_> = suite.cases(suite.server_topics, filter).collect();
     let (malformed, sound): (Vec<_>, Vec<_>) =
         cases.iter().partition(|case| case.listed().malformed);
 
     let run = |case| {
         let trial = Trial::new(Rc::clone(&target), suite);
-        async move { judge(case, &trial, &trial.log, trial.target.patience).await }
+        async move { (judge(case, &trial, &trial.log, trial.target.patience).await, trial.log) }
     };
     // Those that wait for a timer do little else, and take nobody's turn.
     let (slow, quick): (Vec<_>, Vec<_>) = sound.into_iter().partition(|case| !case.waits.is_zero());
     let slow = stream::iter(slow).map(run).buffer_unordered(cases.len().max(1));
     let mut findings = stream::select(slow, stream::iter(quick).map(run).buffer_unordered(at_once));
-    let mut malformed = malformed.into_iter().filter(|_| sends_malformed);
+    let mut malformed = malformed.into_iter().filter(|_| *sends_malformed);
     loop {
-        let mut finding = match findings.next().await {
-            Some(finding) => finding,
+        let (mut finding, log) = match findings.next().await {
+            Some(judged) => judged,
             None => match malformed.next() {
                 Some(case) => run(case).await,
                 None => break,
@@ -55,7 +64,7 @@ pub(crate) async fn test_server(
         if (finding.verdict == Verdict::Fail || finding.case.malformed)
             && let Err(why) = check_pulse(suite, &target).await
         {
-            finding.note_death(&why);
+            finding.note_death(&why, &log);
             report.died_in = Some(finding.case.id.clone());
         }
         progress(&finding);
@@ -64,17 +73,50 @@ pub(crate) async fn test_server(
             break;
         }
     }
-    let has_died = report.died_in.is_some();
-    report.complete(cases.iter().map(Case::listed), |case| {
-        match has_died && (sends_malformed || !case.malformed) {
-            true => "the server had died",
-            false => "it sends malformed input; pass --malformed",
-        }
-    });
+    drop(findings);
+    report.complete(cases.iter().map(Case::listed), *sends_malformed, "the server had died");
+    part(&target.pumps).await;
     Ok(report)
 }
 
-pub(super) async fn judge<T>(case: &Case<T>, given: &T, log: &Log, patience: Duration) -> Finding {
+/// Cases run one at a time, and those with malformed input last. `waiting` is called when a case's
+/// client is not there at once.
+pub(crate) async fn test_client(
+    suite: &'static Suite,
+    door: Door,
+    Choice { filter, sends_malformed }: &Choice,
+    mut waiting: impl FnMut(&Listed),
+    mut progress: impl FnMut(&Finding),
+) -> Report {
+    let name = format!("a client of {}", door.acceptor.address);
+    let mut report = Report::new(suite, Sender::Client, name);
+    let door = Rc::new(door);
+    let cases: Vec<_> = suite.cases(suite.client_topics, filter).collect();
+    let mut chosen: Vec<_> =
+        cases.iter().filter(|case| *sends_malformed || !case.listed().malformed).collect();
+    chosen.sort_by_key(|case| case.listed().malformed);
+    for case in chosen {
+        let Some(visit) = Visit::begin(&door, suite, || waiting(&case.listed())).await else {
+            report.gave_up_at = Some(case.listed().id);
+            break;
+        };
+        let finding = judge(case, &visit, &visit.log, door.return_time()).await;
+        door.turn_away_waiting();
+        progress(&finding);
+        report.findings.push(finding);
+    }
+    let why = format!("no client connected within {}", humantime::format_duration(door.wait));
+    report.complete(cases.iter().map(Case::listed), *sends_malformed, &why);
+    part(&door.pumps).await;
+    report
+}
+
+async fn part(pumps: &TaskTracker) {
+    pumps.close();
+    let _either_way = timeout(PARTING_TIME, pumps.wait()).await;
+}
+
+async fn judge<T>(case: &Case<T>, given: &T, log: &Log, patience: Duration) -> Finding {
     let (started, time) = (Instant::now(), patience * PATIENCES + case.waits);
     // The CRDT libraries panic on some of what a broken peer sends.
     let outcome: Outcome =
@@ -100,7 +142,7 @@ async fn check_pulse(suite: &'static Suite, target: &Rc<Target>) -> Result<(), S
             Heard::Frame(_) => {}
             Heard::Nothing => return Ok(()),
             Heard::End(Some(close)) if (4400..4500).contains(&close.code) => {
-                return Err(super::socket::ending(Some(&close)));
+                return Err(trial.log.quote(&ending(Some(&close)), usize::MAX));
             }
             Heard::End(_) => break,
         }

@@ -15,18 +15,20 @@ use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
     time::{Instant, timeout, timeout_at},
 };
+use tokio_util::task::TaskTracker;
 
 use super::{
     case::{Outcome, failed},
     log::{Log, Sender},
 };
-use crate::transport::{Ended, Link};
+use crate::transport::{AnyLink, Ended, Link};
 
 /// What may wait for a case to look at it, and what each frame costs besides its bytes.
 const UNREAD_BYTES: usize = 256 << 20;
 const FRAME_BYTES: usize = 256;
 
-/// Dropping it closes it with 1000, after all that was sent.
+/// Dropping it closes it after all that was sent: with 1000 for a server, and with 1013 for a client,
+/// which should come back.
 pub(super) struct Socket {
     name: Arc<str>,
     peer: Sender,
@@ -40,6 +42,16 @@ pub(super) struct Socket {
     orders: mpsc::UnboundedSender<Order>,
     heard: mpsc::UnboundedReceiver<(Heard, Option<OwnedSemaphorePermit>)>,
     end: Option<Option<Close>>,
+}
+
+/// What the sockets of one case share.
+pub(super) struct Wiring<'a> {
+    /// The side under test.
+    pub(super) peer: Sender,
+    pub(super) log: &'a Log,
+    pub(super) patience: Duration,
+    /// The run waits for these at its end, so that its last closes are delivered.
+    pub(super) pumps: &'a TaskTracker,
 }
 
 pub(super) enum Heard {
@@ -56,9 +68,8 @@ enum Order {
     End(Option<Close>),
 }
 
-struct Pump<L> {
-    link: L,
-    peer_close: fn(&L) -> Option<Close>,
+struct Pump {
+    link: AnyLink,
     orders: mpsc::UnboundedReceiver<Order>,
     heard: mpsc::UnboundedSender<(Heard, Option<OwnedSemaphorePermit>)>,
     space: Arc<Semaphore>,
@@ -71,19 +82,14 @@ struct Pump<L> {
 }
 
 impl Socket {
-    pub(super) fn new<L: Link>(
-        (name, peer): (&str, Sender),
-        link: L,
-        peer_close: fn(&L) -> Option<Close>,
-        log: Log,
-        patience: Duration,
-    ) -> Self {
+    pub(super) fn new(name: &str, link: AnyLink, wiring: Wiring<'_>) -> Self {
+        let Wiring { peer, log, patience, pumps } = wiring;
+        let subprotocol = link.subprotocol().map(str::to_owned);
         let ((orders, ordered), (tell, heard)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let (name, datagram_size) = (Arc::<str>::from(name), link.datagram_size());
         let pump = Pump {
             link,
-            peer_close,
             orders: ordered,
             heard: tell,
             space: Arc::new(Semaphore::new(UNREAD_BYTES)),
@@ -93,14 +99,14 @@ impl Socket {
             name: Arc::clone(&name),
             peer,
         };
-        tokio::spawn(pump.run(patience));
+        pumps.spawn(pump.run(patience));
         Self {
             name,
             peer,
-            log,
+            log: log.clone(),
             patience,
             datagram_size,
-            subprotocol: None,
+            subprotocol,
             orders,
             heard,
             end: None,
@@ -210,7 +216,7 @@ impl Socket {
     }
 }
 
-impl<L: Link> Pump<L> {
+impl Pump {
     async fn run(mut self, patience: Duration) {
         let close = poll_fn(|task| self.turn(task)).await;
         let _either_way = timeout(patience, self.link.close(self.unsent, close)).await;
@@ -224,7 +230,7 @@ impl<L: Link> Pump<L> {
             match order {
                 Some(Order::Send(frame)) => self.unsent.push_back(frame),
                 Some(Order::End(close)) => self.end = Some(close),
-                None => return Poll::Ready(Some(Close::new(Close::NORMAL, ""))),
+                None => return Poll::Ready(Some(parting(self.peer))),
             }
         }
         while let Poll::Ready(received) = self.link.poll_recv(task) {
@@ -249,13 +255,20 @@ impl<L: Link> Pump<L> {
     }
 
     fn note_end(&mut self, ours: Option<Close>) -> Option<Close> {
-        let theirs = (self.peer_close)(&self.link);
+        let theirs = self.link.peer_close();
         match &ours {
             Some(close) => self.log.remark(&self.name, self.peer.other(), ending(Some(close))),
             None => self.log.remark(&self.name, self.peer, ending(theirs.as_ref())),
         }
         let _case_is_over = self.heard.send((Heard::End(theirs), None));
         ours
+    }
+}
+
+pub(super) fn parting(peer: Sender) -> Close {
+    match peer {
+        Sender::Server => Close::new(Close::NORMAL, ""),
+        Sender::Client => Close::new(Close::TRY_AGAIN, "come back for the next case"),
     }
 }
 

@@ -4,16 +4,18 @@ use std::{cell::Cell, rc::Rc, time::Duration};
 
 use hyper::{HeaderMap, header::AUTHORIZATION};
 use syncmux_bus::Refusal;
+use tokio_util::task::TaskTracker;
 
 use super::{
     Suite,
     case::{Outcome, failed, unsupported},
     log::{Log, Sender},
-    socket::Socket,
+    secrets::Secrets,
+    socket::{Socket, Wiring},
 };
 use crate::{
     connection::Transport,
-    transport::dial::{Dialer, Outbound, Url},
+    transport::dial::{Dialer, Url},
 };
 
 /// The server under test. It holds credentials, so it has no `Debug`.
@@ -27,6 +29,7 @@ pub(crate) struct Target {
     pub(crate) read_token: Option<String>,
     pub(crate) prefix: String,
     pub(crate) patience: Duration,
+    pub(crate) pumps: TaskTracker,
 }
 
 pub(super) struct Trial {
@@ -59,7 +62,8 @@ pub(super) struct Approach<'a> {
 impl Trial {
     pub(super) fn new(target: Rc<Target>, suite: &'static Suite) -> Self {
         let id = hex::encode(&uuid::Uuid::new_v4().as_bytes()[10..]);
-        Self { target, suite, log: Log::new(suite), id, rooms: Cell::new(0) }
+        let log = Log::new(suite, Secrets::of(&target));
+        Self { target, suite, log, id, rooms: Cell::new(0) }
     }
 
     /// The name of a room that nobody has used.
@@ -101,7 +105,7 @@ impl Trial {
         name: &str,
         approach: Approach<'_>,
     ) -> Outcome<Result<Socket, Refusal>> {
-        let Target { url, dialer, headers, patience, .. } = &*self.target;
+        let Target { url, dialer, headers, patience, pumps, .. } = &*self.target;
         let mut headers = headers.clone();
         let bearer = self.token(approach.role)?.and_then(|it| format!("Bearer {it}").parse().ok());
         headers.extend(bearer.map(|value| (AUTHORIZATION, value)));
@@ -112,17 +116,13 @@ impl Trial {
             false => url.clone(),
         };
         self.log.remark(name, Sender::Client, format!("connects to {url}"));
-        Ok(dialer.connect(&url, &headers, approach.subprotocol).await.map(|link| {
-            let subprotocol = link.subprotocol().map(str::to_owned);
-            let mut socket = Socket::new(
-                (name, Sender::Server),
-                link,
-                Outbound::peer_close,
-                self.log.clone(),
-                *patience,
-            );
-            socket.subprotocol = subprotocol;
-            socket
-        }))
+        let wiring = Wiring { peer: Sender::Server, log: &self.log, patience: *patience, pumps };
+        let link = dialer.connect(&url, &headers, approach.subprotocol).await;
+        // The dialer names the gateway's setting, which the tester does not have.
+        let link = link.map_err(|why| {
+            Refusal::new(why.cause, why.detail.replace("within limits.handshake_time", "in time"))
+        });
+        let refused = |why: &Refusal| self.log.remark(name, Sender::Server, why.detail.clone());
+        Ok(link.inspect_err(refused).map(|link| Socket::new(name, link, wiring)))
     }
 }

@@ -1,8 +1,9 @@
 //! Turns each kind of socket into one thing, a [`Link`]. Nothing here knows a sync protocol.
 
+pub(crate) mod accept;
 mod activity;
 mod admission;
-
+mod any_link;
 pub(crate) mod dial;
 mod port;
 pub(crate) mod quic;
@@ -21,6 +22,7 @@ use std::{
 use syncmux_bus::{Close, Frame};
 
 pub(crate) use admission::{Admission, Pass};
+pub(crate) use any_link::AnyLink;
 pub(crate) use port::bind;
 pub(crate) use websocket::{WebSocket, accept_websocket};
 

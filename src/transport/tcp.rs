@@ -22,7 +22,7 @@ use crate::{
 const BACKLOG: u32 = 4096;
 
 /// The pause after a failed accept. Being out of file descriptors passes, but not at once.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+pub(super) const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// The most that a request's line and headers may take: space for cookies and a long token.
 pub(super) const HEADER_BYTES: usize = 64 << 10;

@@ -1,16 +1,22 @@
 //! `syncmux conform`.
 
 mod decode;
+mod listen;
 mod output;
 mod target;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::{failure::Failure, runtime, terminal::print};
+use super::{
+    failure::{Context, Failure},
+    runtime,
+    terminal::print,
+};
 use crate::{
     config::Pattern,
-    conform::{self, Filter, Level, Listed, SUITES, Suite},
+    conform::{self, Choice, Filter, Level, Listed, SUITES, Sender, Suite},
 };
+use listen::Listening;
 use output::{Files, Merge, Progress};
 use target::Dialling;
 
@@ -22,7 +28,7 @@ pub(super) struct Conform {
     #[arg(required = true, value_parser = suite_parser())]
     protocol: Option<&'static Suite>,
     /// The server, as its own client is given it: ws://, wss://, https:// (WebTransport) or quic://
-    #[arg(required_unless_present = "list")]
+    #[arg(required_unless_present_any = ["list", "listen"], conflicts_with_all = ["listen", "wait"])]
     url: Option<String>,
     /// Print the cases, and run none
     #[arg(long)]
@@ -48,6 +54,8 @@ pub(super) struct Conform {
     #[command(flatten)]
     dialling: Dialling,
     #[command(flatten)]
+    listening: Listening,
+    #[command(flatten)]
     files: Files,
 }
 
@@ -67,24 +75,37 @@ impl Conform {
             None => self.protocol.expect("it is required without a tool"),
         };
         let filter = Filter { only: self.only, skip: self.skip, levels: self.level };
-        let cases = suite.list_server_cases(&filter);
+        let sides: &[_] = match (self.list, self.listening.listen) {
+            (true, _) => &[Sender::Server, Sender::Client],
+            (false, None) => &[Sender::Server],
+            (false, Some(_)) => &[Sender::Client],
+        };
+        let cases: Vec<_> = sides.iter().flat_map(|side| suite.list(*side, &filter)).collect();
         if cases.is_empty() {
-            return Err(Failure::new("no case matches; --list shows them all"));
+            return Err(Failure::new(
+                "no case matches; --list shows them all, and the client-* topics are for --listen",
+            ));
         }
         if self.list {
             return list(&cases);
         }
 
-        let target = self.dialling.target(&self.url.unwrap_or_default())?;
-        let url = target.url.to_string();
-        let mut progress =
-            Progress::new(cases.iter().filter(|it| self.malformed || !it.malformed).count());
-        let choice = (&filter, self.malformed);
-        let run =
-            conform::test_server(suite, target, choice, self.jobs.into(), |it| progress.show(it));
-        let mut report = runtime()?
-            .block_on(run)
-            .map_err(|why| Failure::new(format!("cannot reach {url}: {why}")))?;
+        let count = cases.iter().filter(|it| self.malformed || !it.malformed).count();
+        if count == 0 {
+            return Err(Failure::new("only cases with malformed input match; pass --malformed"));
+        }
+        let mut progress = Progress::new(count);
+        let show = |finding: &_| progress.show(finding);
+        let choice = Choice { filter, sends_malformed: self.malformed };
+        let mut report = match self.url {
+            Some(url) => {
+                let target = self.dialling.target(&url)?;
+                let url = target.url.to_string();
+                let run = conform::test_server(suite, target, &choice, self.jobs.into(), show);
+                runtime()?.block_on(run).context(format_args!("cannot reach {url}"))?
+            }
+            None => self.listening.run(suite, &choice, self.dialling.timeout, show)?,
+        };
         report.name = self.name.unwrap_or(report.name);
         output::conclude(report, &self.files)
     }

@@ -1,6 +1,6 @@
 //! What a run prints as it goes, and the reports that it leaves.
 
-use std::{fs, path::PathBuf};
+use std::{collections::BTreeSet, fs, path::PathBuf};
 
 use crate::{
     cli::{
@@ -24,6 +24,9 @@ struct Pages {
     /// Write the report as JUnit XML
     #[arg(long, value_name = "FILE")]
     junit: Option<PathBuf>,
+    /// Write the report as one HTML page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -84,7 +87,8 @@ impl Merge {
 
 impl Pages {
     fn write(&self, reports: &[Report]) -> Result<(), Failure> {
-        save(&self.junit, || conform::junit(reports))
+        save(&self.junit, || conform::junit(reports))?;
+        save(&self.html, || conform::html(reports))
     }
 }
 
@@ -95,13 +99,10 @@ pub(super) fn conclude(report: Report, files: &Files) -> Result<(), Failure> {
         serde_json::to_string_pretty(&report).expect("it has only string keys") + "\n"
     })?;
     files.pages.write(std::slice::from_ref(&report))?;
-    match &report.died_in {
-        Some(id) => Err(Failure::new(format!("the server died during {id}"))),
-        None if report.conforms() => Ok(()),
-        None => Err(Failure::new(format!(
-            "{} failed",
-            counted(report.failures(Level::Must), "MUST case")
-        ))),
+    match (report.interruption(), report.failures(Level::Must)) {
+        (Some(why), _) => Err(Failure::new(why)),
+        (None, 0) => Ok(()),
+        (None, count) => Err(Failure::new(format!("{} failed", counted(count, "MUST case")))),
     }
 }
 
@@ -112,14 +113,13 @@ fn summary(report: &Report) -> String {
     let levels = [Level::Must, Level::Should, Level::Interop]
         .map(|it| format!("{} {}", report.failures(it), it.name()));
     let levels = if failed > 0 { format!(" ({})", levels.join(", ")) } else { String::new() };
-    let why = report
-        .findings
-        .iter()
-        .find(|it| it.verdict == Verdict::Skipped)
-        .and_then(|it| it.reason.as_ref());
-    let skipped = why.map(|why| format!(", {skipped} skipped ({why})")).unwrap_or_default();
+    let unrun = report.findings.iter().filter(|it| it.verdict == Verdict::Skipped);
+    let reasons: BTreeSet<_> = unrun.filter_map(|it| it.reason.as_deref()).collect();
+    let reasons = Vec::from_iter(reasons).join(", or ");
+    let skipped =
+        if skipped > 0 { format!(", {skipped} skipped ({reasons})") } else { String::new() };
     let line = format!(
-        "{} at {}: {passed} passed, {failed} failed{levels}, {unsupported} unsupported{skipped}",
+        "{}, {}: {passed} passed, {failed} failed{levels}, {unsupported} unsupported{skipped}",
         report.protocol, report.name
     );
     printable(&line) + "\n"

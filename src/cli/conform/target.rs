@@ -17,6 +17,9 @@ use crate::{
 /// Leaves space for a case's own part in the shortest name that any protocol allows.
 const PREFIX_BYTES: usize = 64;
 
+/// However short `--timeout` is, a server that is only busy must not be taken for dead.
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
 #[derive(clap::Args)]
 pub(super) struct Dialling {
     /// How long any one answer may take
@@ -45,17 +48,19 @@ pub(super) struct Dialling {
 impl Dialling {
     pub(super) fn target(self, url: &str) -> Result<Target, Failure> {
         let trust = self.ca_file.map(Trust::CaFile).or(self.cert_sha256.map(Trust::Pinned));
-        let limits = Limits { handshake_time: self.timeout, ..Limits::default() };
+        let limits =
+            Limits { handshake_time: self.timeout.max(HANDSHAKE_TIME), ..Limits::default() };
         let headers: Option<HeaderMap> = self.header.iter().map(|line| header(line)).collect();
         Ok(Target {
             url: url.parse().map_err(Failure::new)?,
             dialer: Dialer::new(&trust.unwrap_or(Trust::Roots), &limits).map_err(Failure::new)?,
             headers: headers
                 .ok_or_else(|| Failure::new("a --header is written \"Name: value\""))?,
-            token: self.token,
-            read_token: self.read_token,
+            token: self.token.filter(|it| !it.is_empty()),
+            read_token: self.read_token.filter(|it| !it.is_empty()),
             prefix: self.prefix,
             patience: self.timeout,
+            pumps: Default::default(),
         })
     }
 }
@@ -65,7 +70,7 @@ fn header(line: &str) -> Option<(HeaderName, HeaderValue)> {
     Some((name.trim().parse().ok()?, value.trim().parse().ok()?))
 }
 
-fn patience(text: &str) -> Result<Duration, &'static str> {
+pub(super) fn patience(text: &str) -> Result<Duration, &'static str> {
     let usable = Duration::from_millis(1)..=Duration::from_secs(3600);
     let time = humantime::parse_duration(text).ok().filter(|time| usable.contains(time));
     time.ok_or("expected a time from 1ms to 1h, with its unit")

@@ -10,12 +10,19 @@ pub(crate) fn junit(reports: &[Report]) -> String {
 fn suite(report: &Report) -> String {
     let (name, started) =
         (escape(&format!("{}: {}", report.protocol, report.name)), escape(&report.started));
-    let (tests, failures) = (report.findings.len(), report.count(Verdict::Fail));
+    let failures = report.count(Verdict::Fail);
     let skipped = report.count(Verdict::Unsupported) + report.count(Verdict::Skipped);
-    let cases: String = report.findings.iter().map(case).collect();
+    let mut cases: String = report.findings.iter().map(case).collect();
+    // A server's death is a failed case already.
+    let error = report.interruption().filter(|_| report.gave_up_at.is_some());
+    let errors = usize::from(error.is_some());
+    cases.extend(error.map(|why| {
+        format!("    <testcase name=\"the run\"><error message=\"{}\"/></testcase>\n", escape(&why))
+    }));
+    let tests = report.findings.len() + errors;
     format!(
         "  <testsuite name=\"{name}\" timestamp=\"{started}\" tests=\"{tests}\" \
-         failures=\"{failures}\" skipped=\"{skipped}\">\n{cases}  </testsuite>\n"
+         failures=\"{failures}\" errors=\"{errors}\" skipped=\"{skipped}\">\n{cases}  </testsuite>\n"
     )
 }
 

@@ -1,5 +1,6 @@
 //! What a run has found. Its JSON is a format that users keep.
 
+mod html;
 mod junit;
 
 use std::time::{Duration, SystemTime};
@@ -9,12 +10,16 @@ use serde::{Deserialize, Serialize};
 use super::{
     Level, Listed, Sender, Suite,
     case::{Outcome, Stop},
-    log::{self, Line, Log},
+    log::{Line, Log},
 };
+pub(crate) use html::html;
 pub(crate) use junit::junit;
 
 /// How much is kept of what was expected, and of what came.
 const DETAIL_BYTES: usize = 2000;
+
+/// Connections' names are lined up to this width. A report from a file may have any.
+const NAME_COLUMNS: usize = 24;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Report {
@@ -28,6 +33,8 @@ pub(crate) struct Report {
     pub(crate) started: String,
     /// The case during which the server stopped taking connections.
     pub(crate) died_in: Option<String>,
+    /// The case for which no client came.
+    pub(crate) gave_up_at: Option<String>,
     #[serde(rename = "cases")]
     pub(crate) findings: Vec<Finding>,
 }
@@ -66,6 +73,7 @@ impl Report {
             name,
             started: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
             died_in: None,
+            gave_up_at: None,
             findings: Vec::new(),
         }
     }
@@ -74,8 +82,13 @@ impl Report {
     pub(super) fn complete(
         &mut self,
         cases: impl Iterator<Item = Listed>,
-        why: impl Fn(&Listed) -> &'static str,
+        sends_malformed: bool,
+        why_cut_short: &str,
     ) {
+        let why = |case: &Listed| match case.malformed && !sends_malformed {
+            true => "it sends malformed input; pass --malformed",
+            false => why_cut_short,
+        };
         let mut found = std::mem::take(&mut self.findings);
         self.findings.extend(cases.map(|case| {
             match found.iter().position(|it| it.case.id == case.id) {
@@ -99,20 +112,18 @@ impl Report {
             .count()
     }
 
-    pub(crate) fn conforms(&self) -> bool {
-        self.died_in.is_none() && self.failures(Level::Must) == 0
+    /// Why the run has ended early, if it has.
+    pub(crate) fn interruption(&self) -> Option<String> {
+        let died = self.died_in.as_ref().map(|id| format!("the server died during {id}"));
+        died.or_else(|| self.gave_up_at.as_ref().map(|id| format!("no client came for {id}")))
     }
 }
 
 impl Finding {
     pub(super) fn new(case: Listed, outcome: Outcome, time: Duration, log: &Log) -> Self {
-        let short = |mut text: String| {
-            log::shorten(&mut text, DETAIL_BYTES);
-            Some(text)
-        };
+        let short = |text: String| Some(log.quote(&text, DETAIL_BYTES));
         let passed = Self { millis: time.as_millis() as u64, ..Self::bare(case, Verdict::Pass) };
         match outcome {
-            Ok(()) if passed.case.malformed => Self { log: log.lines(), ..passed },
             Ok(()) => passed,
             Err(Stop::Unsupported(why)) => {
                 Self { verdict: Verdict::Unsupported, reason: short(why), ..passed }
@@ -127,7 +138,10 @@ impl Finding {
         }
     }
 
-    pub(super) fn note_death(&mut self, why: &str) {
+    pub(super) fn note_death(&mut self, why: &str, log: &Log) {
+        if self.verdict != Verdict::Fail {
+            self.log = log.lines();
+        }
         (self.verdict, self.reason) = (Verdict::Fail, None);
         self.expected = Some("the server to go on serving".to_owned());
         self.got = Some(format!("the server died: {why}"));
@@ -139,13 +153,17 @@ impl Finding {
         let head = labelled
             .into_iter()
             .filter_map(|(label, text)| Some(format!("{label} {}", text.as_ref()?)));
+        head.chain(self.log_lines()).collect()
+    }
+
+    fn log_lines(&self) -> impl Iterator<Item = String> {
         let width = self.log.iter().map(|line| line.connection.len()).max().unwrap_or(0);
-        let log = self.log.iter().map(|Line { millis, connection, from, message }| {
+        let width = width.min(NAME_COLUMNS);
+        self.log.iter().map(move |Line { millis, connection, from, message }| {
             let arrow = if *from == Sender::Client { "client ->" } else { "<- server" };
             let message = message.as_str().map_or_else(|| message.to_string(), str::to_owned);
             format!("{millis:>6} ms  {connection:width$}  {arrow}  {message}")
-        });
-        head.chain(log).collect()
+        })
     }
 
     fn bare(case: Listed, verdict: Verdict) -> Self {

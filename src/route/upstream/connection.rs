@@ -25,7 +25,7 @@ use crate::{
     connection::{Credit, Delivery, Outbox},
     presence::Now,
     route::{Greeting, TRANSLATES, rule::Rule},
-    transport::{Ended, Link, dial::Outbound},
+    transport::{AnyLink, Ended, Link},
 };
 
 /// How long the last frames may take to leave.
@@ -65,7 +65,7 @@ pub(in crate::route) struct Pending {
 
 struct Driver<'a> {
     pending: &'a mut Pending,
-    link: &'a mut Outbound,
+    link: &'a mut AnyLink,
     client: Box<dyn Client>,
     cx: &'a mut ClientContext,
     /// Of the orders whose frames have yet to leave.
@@ -275,7 +275,7 @@ async fn dial(
     upstream: &Upstream,
     protocol: Protocol,
     greeting: &Greeting,
-) -> Result<Outbound, Refusal> {
+) -> Result<AnyLink, Refusal> {
     let _turn = upstream.handshakes.acquire().await;
     let url = protocol.url(&upstream.url, upstream.protocol, &greeting.room);
     let mut headers = upstream.headers.clone();

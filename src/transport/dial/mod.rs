@@ -2,7 +2,6 @@
 
 mod addresses;
 mod failure;
-mod outbound;
 mod quic;
 #[cfg(test)]
 mod tests;
@@ -14,9 +13,9 @@ use hyper::HeaderMap;
 use syncmux_bus::Refusal;
 use tokio::time::timeout;
 
+use super::AnyLink;
 use crate::{config::Limits, connection::Transport};
 use failure::Failure;
-pub(crate) use outbound::Outbound;
 use quic::Endpoints;
 use trust::Tls;
 pub(crate) use trust::Trust;
@@ -45,7 +44,7 @@ impl Dialer {
         url: &Url,
         headers: &HeaderMap,
         subprotocol: Option<&str>,
-    ) -> Result<Outbound, Refusal> {
+    ) -> Result<AnyLink, Refusal> {
         // Boxed, so that a caller does not carry this state for all of the connection's life.
         let opening = Box::pin(async {
             match url.transport() {

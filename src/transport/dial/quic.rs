@@ -18,8 +18,8 @@ use quinn::{
 };
 use wtransport::{proto::headers::Headers, tls::WEBTRANSPORT_ALPN};
 
-use super::{Dialer, Failure, Outbound, Url, addresses};
-use crate::transport::quic::{self, client::Client};
+use super::{AnyLink, Dialer, Failure, Url, addresses};
+use crate::transport::quic::{self, client};
 
 /// All but RFC 3986's unreserved characters.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -51,18 +51,18 @@ pub(super) async fn open_raw(
     dialer: &Dialer,
     url: &Url,
     headers: &HeaderMap,
-) -> Result<Outbound, Failure> {
+) -> Result<AnyLink, Failure> {
     let connection = connect(dialer, url, quic::ALPN.as_bytes()).await?;
-    Ok(Outbound::quic(Client::raw(connection, first_frame(url, headers), &dialer.limits).await?))
+    Ok(AnyLink::quic(client::raw(connection, first_frame(url, headers), &dialer.limits).await?))
 }
 
 pub(super) async fn open_session(
     dialer: &Dialer,
     url: &Url,
     headers: &HeaderMap,
-) -> Result<Outbound, Failure> {
+) -> Result<AnyLink, Failure> {
     let connection = connect(dialer, url, WEBTRANSPORT_ALPN).await?;
-    Ok(Outbound::quic(Client::session(connection, request(url, headers), &dialer.limits).await?))
+    Ok(AnyLink::quic(client::session(connection, request(url, headers), &dialer.limits).await?))
 }
 
 async fn connect(dialer: &Dialer, url: &Url, alpn: &[u8]) -> Result<Connection, Failure> {

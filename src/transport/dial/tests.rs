@@ -68,7 +68,7 @@ impl Server {
         format!("{scheme}://{}{path}", self.address)
     }
 
-    async fn link(&self, scheme: &str, path: &str) -> Outbound {
+    async fn link(&self, scheme: &str, path: &str) -> AnyLink {
         dial(&self.pin, patient(), &self.url(scheme, path)).await.unwrap()
     }
 }
@@ -78,7 +78,7 @@ fn patient() -> Limits {
 }
 
 /// On a task of its own, as a route has it. The link outlives its dialer.
-async fn dial(trust: &Trust, limits: Limits, url: &str) -> Result<Outbound, Refusal> {
+async fn dial(trust: &Trust, limits: Limits, url: &str) -> Result<AnyLink, Refusal> {
     let (dialer, url) = (Dialer::new(trust, &limits).unwrap(), url.parse().unwrap());
     tokio::spawn(async move { dialer.connect(&url, &HeaderMap::new(), None).await }).await.unwrap()
 }
@@ -92,17 +92,17 @@ fn text(text: &str) -> Frame {
     Frame::Text(text.to_owned().into())
 }
 
-async fn send(link: &mut Outbound, frame: Frame) {
+async fn send(link: &mut AnyLink, frame: Frame) {
     let mut frames = VecDeque::from([frame]);
     timeout(PATIENCE, poll_fn(|task| link.poll_send(task, &mut frames))).await.unwrap().unwrap();
 }
 
-async fn recv(link: &mut Outbound) -> Result<Frame, Ended> {
+async fn recv(link: &mut AnyLink) -> Result<Frame, Ended> {
     timeout(PATIENCE, poll_fn(|task| link.poll_recv(task))).await.unwrap()
 }
 
 /// Skips to the next frame of this type.
-async fn silt(link: &mut Outbound, kind: &str) -> serde_json::Value {
+async fn silt(link: &mut AnyLink, kind: &str) -> serde_json::Value {
     loop {
         let frame = recv(link).await.unwrap();
         match serde_json::from_slice::<serde_json::Value>(frame.payload()) {
@@ -112,7 +112,7 @@ async fn silt(link: &mut Outbound, kind: &str) -> serde_json::Value {
     }
 }
 
-async fn silt_member(server: &Server, scheme: &str, id: &str) -> Outbound {
+async fn silt_member(server: &Server, scheme: &str, id: &str) -> AnyLink {
     let mut link = server.link(scheme, &format!("/silt/{scheme}")).await;
     send(&mut link, text(&format!(r#"{{"t":"hello","id":"{id}"}}"#))).await;
     silt(&mut link, "snapshot").await;

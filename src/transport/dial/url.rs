@@ -106,7 +106,7 @@ impl Url {
         if *port == scheme.port { host.clone() } else { format!("{host}:{port}") }
     }
 
-    pub(super) fn query(&self) -> Option<&str> {
+    pub(crate) fn query(&self) -> Option<&str> {
         self.query.as_deref()
     }
 

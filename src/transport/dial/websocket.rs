@@ -23,7 +23,7 @@ use tokio_tungstenite::tungstenite::{
     protocol::Role,
 };
 
-use super::{Dialer, Failure, Outbound, Url, addresses};
+use super::{AnyLink, Dialer, Failure, Url, addresses};
 use crate::{
     http::client::cause,
     transport::{REFUSAL_TIME, WebSocket, tcp},
@@ -34,7 +34,7 @@ pub(super) async fn open(
     url: &Url,
     headers: &HeaderMap,
     subprotocol: Option<&str>,
-) -> Result<Outbound, Failure> {
+) -> Result<AnyLink, Failure> {
     let request = request(url, headers, subprotocol);
     let request =
         request.map_err(|error| Failure::lasting(format_args!("bad request: {error}")))?;
@@ -54,7 +54,7 @@ pub(super) async fn open(
     };
     let subprotocol = check(&asked, &answered).map_err(Failure::lasting)?;
     let link = WebSocket::in_role(Role::Client, upgraded, &dialer.limits).await;
-    Ok(Outbound::websocket(link, subprotocol))
+    Ok(AnyLink::websocket(link, subprotocol))
 }
 
 fn request(

@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, future::BoxFuture};
 use hyper::{HeaderMap, StatusCode};
 use quinn::{Connection, Incoming, crypto::rustls::HandshakeData};
 use syncmux_bus::Close;
@@ -18,6 +18,7 @@ use tokio::{
 
 use super::{
     ALPN,
+    attentive::{Attentive, farewell},
     datagrams::Datagrams,
     framing::{FrameReader, SizeLimit},
     link::{Lanes, Quic},
@@ -25,6 +26,7 @@ use super::{
     webtransport::{self, Request},
 };
 use crate::{
+    config::Limits,
     connection::{self, Caller, Transport},
     front_ends::{self, Target},
     gateway::Gateway,
@@ -83,25 +85,54 @@ pub(super) async fn greet(
     }
 }
 
-async fn open(peer: &mut Peer, gateway: &Gateway) -> Result<(Target, Caller, Lanes), Ended> {
-    let handshake = peer.connection.handshake_data().and_then(|data| data.downcast().ok());
-    match handshake.and_then(|data: Box<HandshakeData>| data.protocol) {
-        Some(alpn) if alpn == ALPN.as_bytes() => open_raw(&peer.connection).await,
-        // TLS has refused all but the two that are offered.
-        _ => open_session(peer, gateway).await,
-    }
+/// Takes a connection for whatever path it asks, with no gateway behind it. The caller sets a
+/// deadline.
+pub(in crate::transport) async fn open_any_path(
+    incoming: Incoming,
+    limits: &Limits,
+) -> Result<(Transport, String, Attentive), Ended> {
+    let connection = incoming.await?;
+    let mut peer = Peer::new(connection.clone());
+    let (transport, path, lanes, close) = if is_raw(&connection) {
+        let (path, lanes) = open_raw(&connection).await?;
+        (Transport::Quic, path, lanes, pending().boxed())
+    } else {
+        let has_datagrams = webtransport::exchange_settings(&mut peer).await?;
+        let request = Request::read(&connection).await?;
+        let session = request.session.as_ref();
+        let path = session.map_err(|_| webtransport::fault("not WebTransport"))?.path().to_owned();
+        let (lanes, close) = accept_session(&mut peer, request, has_datagrams).await?;
+        (Transport::WebTransport, path, lanes, close)
+    };
+    let link = Attentive::new(Quic::new(peer, lanes, limits), farewell(connection, close).boxed());
+    Ok((transport, path, link))
 }
 
-async fn open_raw(connection: &Connection) -> Result<(Target, Caller, Lanes), Ended> {
+async fn open(peer: &mut Peer, gateway: &Gateway) -> Result<(Target, Caller, Lanes), Ended> {
+    if !is_raw(&peer.connection) {
+        return open_session(peer, gateway).await;
+    }
+    let (path, lanes) = open_raw(&peer.connection).await?;
+    let address = peer.connection.remote_address().ip();
+    let target = resolve(&path).ok_or_else(|| refusal(StatusCode::NOT_FOUND, unknown_path()))?;
+    Ok((target, Caller::new(Transport::Quic, address, &path, HeaderMap::new()), lanes))
+}
+
+/// If not, it is HTTP/3: TLS has refused all but the two that are offered.
+fn is_raw(connection: &Connection) -> bool {
+    let handshake = connection.handshake_data().and_then(|data| data.downcast().ok());
+    let alpn = handshake.and_then(|data: Box<HandshakeData>| data.protocol);
+    alpn.is_some_and(|alpn| alpn == ALPN.as_bytes())
+}
+
+/// Returns the path and query too.
+async fn open_raw(connection: &Connection) -> Result<(String, Lanes), Ended> {
     let (send, mut recv) = connection.accept_bi().await?;
     let mut reader = FrameReader::new(PATH_SIZE);
     let path = poll_fn(|task| reader.poll_frame(task, &mut recv)).await?;
-    let path = str::from_utf8(&path).unwrap_or_default();
-    let caller =
-        Caller::new(Transport::Quic, connection.remote_address().ip(), path, HeaderMap::new());
-    let target = resolve(path).ok_or_else(|| refusal(StatusCode::NOT_FOUND, unknown_path()))?;
+    let path = str::from_utf8(&path).unwrap_or_default().to_owned();
     let datagrams = Datagrams::bare(connection);
-    Ok((target, caller, Lanes { send, recv, datagrams, session_end: pending().boxed() }))
+    Ok((path, Lanes { send, recv, datagrams, session_end: pending().boxed() }))
 }
 
 async fn open_session(
@@ -117,11 +148,23 @@ async fn open_session(
             return Err(refusal(status, cause));
         }
     };
-    let (session, session_end) = request.accept(peer).await?;
+    let (lanes, _their_close) = accept_session(peer, request, has_datagrams).await?;
+    Ok((target, caller, lanes))
+}
+
+/// Returns a future for the peer's close of the session too.
+async fn accept_session(
+    peer: &mut Peer,
+    request: Request,
+    has_datagrams: bool,
+) -> Result<(Lanes, BoxFuture<'static, Option<Close>>), Ended> {
+    let (session, close) = request.accept(peer).await?;
     let (send, recv) = webtransport::accept_stream(&peer.connection, session).await?;
     let datagrams =
         has_datagrams.then(|| Datagrams::in_session(&peer.connection, session)).flatten();
-    Ok((target, caller, Lanes { send, recv, datagrams, session_end }))
+    let close = close.shared();
+    let session_end = close.clone().map(drop).boxed();
+    Ok((Lanes { send, recv, datagrams, session_end }, close.boxed()))
 }
 
 fn admit(

@@ -1,5 +1,6 @@
 //! The UDP port: WebTransport and raw QUIC, told apart by ALPN.
 
+mod attentive;
 pub(super) mod client;
 mod datagrams;
 mod framing;
@@ -22,6 +23,8 @@ use wtransport::tls::WEBTRANSPORT_ALPN;
 
 use super::tls::Certificate;
 use crate::{config::Limits, gateway::Gateway};
+pub(super) use attentive::Attentive;
+pub(super) use handshake::open_any_path;
 
 /// The ALPN of raw QUIC.
 pub(crate) const ALPN: &str = "syncmux/1";
@@ -60,7 +63,7 @@ const WAITING_BYTES: u64 = 16 << 20;
 /// How long the last close packets get to leave when the gateway stops.
 const FLUSH_TIME: Duration = Duration::from_millis(250);
 
-pub(crate) struct Listener(Endpoint);
+pub(crate) struct Listener(pub(super) Endpoint);
 
 impl Listener {
     pub(crate) fn new(

@@ -66,11 +66,11 @@ impl Request {
     pub(super) async fn accept(
         mut self,
         peer: &mut Peer,
-    ) -> Result<(SessionId, BoxFuture<'static, ()>), Ended> {
+    ) -> Result<(SessionId, BoxFuture<'static, Option<Close>>), Ended> {
         self.respond(StatusCode::OK).await?;
         let id = session_id(&self.send);
         peer.session = Some(self.send);
-        Ok((id, session_end(self.recv).map(drop).boxed()))
+        Ok((id, session_end(self.recv).boxed()))
     }
 
     async fn respond(&mut self, status: StatusCode) -> Result<(), Ended> {

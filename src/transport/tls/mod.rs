@@ -49,6 +49,11 @@ enum Source {
 }
 
 impl Certificate {
+    /// A self-signed one that is never stored or renewed.
+    pub(super) fn temporary() -> Self {
+        Self(RwLock::new(self_signed::fresh(SystemTime::now()).0.key))
+    }
+
     /// The hash by which a browser can trust it, in hex.
     pub(crate) fn sha256(&self) -> String {
         hex::encode(Sha256::digest(&self.0.read().cert[0]))

@@ -51,10 +51,7 @@ impl SelfSigned {
     }
 
     fn create(files: PemFiles, now: SystemTime) -> Self {
-        let start = now - CLOCK_SKEW;
-        let text = generate(start..start + VALIDITY);
-        let pem = Pem { cert: text.clone().into(), key: text.clone().into() };
-        let pair = Pair::parse(&pem, &files).expect("a generated pair is sound");
+        let (pair, text) = fresh(now);
         let unsaved = save(&files.cert, &text).err().map(|error| {
             tracing::warn!(%error, "cannot store the self-signed certificate; serving it anyway");
             text
@@ -71,6 +68,15 @@ impl SelfSigned {
         }
         &self.pair
     }
+}
+
+/// A new pair, and its PEM text.
+pub(super) fn fresh(now: SystemTime) -> (Pair, String) {
+    let start = now - CLOCK_SKEW;
+    let text = generate(start..start + VALIDITY);
+    let pem = Pem { cert: text.clone().into(), key: text.clone().into() };
+    let names = PemFiles { cert: FILE_NAME.into(), key: FILE_NAME.into() };
+    (Pair::parse(&pem, &names).expect("a generated pair is sound"), text)
 }
 
 /// A key and a certificate, in PEM.

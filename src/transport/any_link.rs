@@ -1,4 +1,4 @@
-//! A connection that we have opened, on any transport.
+//! A connection on any transport, for those who need to know how its peer has ended it.
 
 use std::{
     collections::VecDeque,
@@ -7,11 +7,11 @@ use std::{
 
 use syncmux_bus::{Close, Frame};
 
-use crate::transport::{Ended, Link, WebSocket, quic::client::Client};
+use super::{Ended, Link, WebSocket, quic::Attentive};
 
-/// Its end is reported by reading, after every frame that the server has sent. What is sent to a
-/// server that has gone is dropped.
-pub(crate) struct Outbound {
+/// Its end is reported by reading, after every frame that the peer has sent. What is sent to a
+/// peer that has gone is dropped.
+pub(crate) struct AnyLink {
     link: Kind,
     subprotocol: Option<String>,
     has_ended: bool,
@@ -19,20 +19,20 @@ pub(crate) struct Outbound {
 
 enum Kind {
     WebSocket(Box<WebSocket>),
-    Quic(Box<Client>),
+    Quic(Box<Attentive>),
 }
 
-impl Outbound {
+impl AnyLink {
     pub(super) fn websocket(link: WebSocket, subprotocol: Option<String>) -> Self {
         Self { link: Kind::WebSocket(link.into()), subprotocol, has_ended: false }
     }
 
-    pub(super) fn quic(link: Client) -> Self {
+    pub(super) fn quic(link: Attentive) -> Self {
         Self { link: Kind::Quic(link.into()), subprotocol: None, has_ended: false }
     }
 
-    /// How the server has ended the link, once reading has reported the end. There is none if the
-    /// server has just vanished.
+    /// How the peer has ended the link, once reading has reported the end. There is none if the
+    /// peer has just vanished.
     pub(crate) fn peer_close(&self) -> Option<Close> {
         match &self.link {
             Kind::WebSocket(link) => link.peer_close.clone(),
@@ -41,13 +41,12 @@ impl Outbound {
     }
 
     /// The one that a WebSocket server has chosen.
-
     pub(crate) fn subprotocol(&self) -> Option<&str> {
         self.subprotocol.as_deref()
     }
 }
 
-impl Link for Outbound {
+impl Link for AnyLink {
     fn datagram_size(&self) -> Option<usize> {
         match &self.link {
             Kind::WebSocket(link) => link.datagram_size(),
