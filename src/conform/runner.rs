@@ -80,7 +80,7 @@ pub(crate) async fn test_server(
 }
 
 /// Cases run one at a time, and those with malformed input last. `waiting` is called when a case's
-/// client is not there at once.
+/// client is slow to come.
 pub(crate) async fn test_client(
     suite: &'static Suite,
     door: Door,
@@ -95,13 +95,15 @@ pub(crate) async fn test_client(
     let mut chosen: Vec<_> =
         cases.iter().filter(|case| *sends_malformed || !case.listed().malformed).collect();
     chosen.sort_by_key(|case| case.listed().malformed);
+    let mut start = door.acceptor.opened;
     for case in chosen {
-        let Some(visit) = Visit::begin(&door, suite, || waiting(&case.listed())).await else {
+        let Some(visit) = Visit::begin(&door, suite, start, || waiting(&case.listed())).await
+        else {
             report.gave_up_at = Some(case.listed().id);
             break;
         };
         let finding = judge(case, &visit, &visit.log, door.return_time()).await;
-        door.turn_away_waiting();
+        start = std::time::Instant::now();
         progress(&finding);
         report.findings.push(finding);
     }

@@ -1,6 +1,11 @@
 //! What a case for a client is given: the client's next connections.
 
-use std::{cell::Cell, collections::VecDeque, rc::Rc, time::Duration};
+use std::{
+    cell::Cell,
+    collections::VecDeque,
+    rc::Rc,
+    time::{Duration, Instant},
+};
 
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
@@ -56,30 +61,35 @@ impl Door {
         self.patience + RETRY_TIME
     }
 
-    /// Closes the connections that a case has left untaken. Their clients have waited unanswered,
-    /// which is not how the next case expects to find them.
-    pub(super) fn turn_away_waiting(&self) {
-        while let Some(Arrival { link, .. }) = self.acceptor.try_next() {
-            let closing = link.close(VecDeque::new(), Some(parting(Sender::Client)));
+    /// Closes the connections that an earlier case has left untaken. Their clients have waited
+    /// unanswered, which is not how a case expects to find them.
+    async fn next_since(&self, start: Instant) -> Option<Arrival> {
+        loop {
+            let arrival = self.acceptor.next().await?;
+            if arrival.since >= start {
+                return Some(arrival);
+            }
+            let closing = arrival.link.close(VecDeque::new(), Some(parting(Sender::Client)));
             self.pumps.spawn(timeout(self.patience, closing));
         }
     }
 }
 
 impl Visit {
-    /// Waits for a case's first connection, and calls `waiting` if that is slow to come.
+    /// Waits for a case's first connection, made since `start`. Calls `waiting` if it is slow.
     pub(super) async fn begin(
         door: &Rc<Door>,
         suite: &'static Suite,
+        start: Instant,
         waiting: impl FnOnce(),
     ) -> Option<Self> {
         let usual = RETRY_TIME.min(door.wait);
-        let first = match timeout(usual, door.acceptor.next()).await {
+        let first = match timeout(usual, door.next_since(start)).await {
             Ok(first) => first,
             Err(_) if usual == door.wait => None,
             Err(_) => {
                 waiting();
-                timeout(door.wait - usual, door.acceptor.next()).await.ok()?
+                timeout(door.wait - usual, door.next_since(start)).await.ok()?
             }
         }?;
         let log = Log::new(suite, Secrets::default());
@@ -100,7 +110,7 @@ impl Visit {
     /// `None` if the client has not connected within `time`.
     pub(super) async fn accept_within(&self, name: &str, time: Duration) -> Option<Guest> {
         let Door { acceptor, patience, pumps, .. } = &*self.door;
-        let Arrival { link, transport, path, offered } = match self.first.take() {
+        let Arrival { link, transport, path, offered, .. } = match self.first.take() {
             Some(first) => first,
             None => timeout(time, acceptor.next()).await.ok()??,
         };

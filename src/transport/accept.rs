@@ -1,6 +1,6 @@
 //! The server side of the three transports with no gateway behind it: any path, and anyone.
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{io, net::SocketAddr, sync::Arc, time::Instant};
 
 use http_body_util::Full;
 use hyper::{
@@ -33,6 +33,7 @@ pub(crate) struct Acceptor {
     pub(crate) address: SocketAddr,
     /// The certificate's hash, in hex.
     pub(crate) sha256: String,
+    pub(crate) opened: Instant,
     arrivals: AsyncMutex<mpsc::Receiver<Arrival>>,
     _listening: AbortOnDropHandle<()>,
 }
@@ -45,6 +46,8 @@ pub(crate) struct Arrival {
     pub(crate) path: String,
     /// A WebSocket's subprotocols.
     pub(crate) offered: Vec<String>,
+    /// When its handshake began.
+    pub(crate) since: Instant,
 }
 
 #[derive(Clone, Copy)]
@@ -60,6 +63,7 @@ impl Acceptor {
         subprotocol: Option<&'static str>,
         limits: Limits,
     ) -> io::Result<Self> {
+        let opened = Instant::now();
         let (tcp, udp) = super::bind(address)?;
         let (address, certificate) = (tcp.local_addr()?, Arc::new(Certificate::temporary()));
         let quic = quic::Listener::new(udp, &certificate, &limits)?;
@@ -68,6 +72,7 @@ impl Acceptor {
         Ok(Self {
             address,
             sha256: certificate.sha256(),
+            opened,
             arrivals: arrivals.into(),
             _listening: AbortOnDropHandle::new(listening),
         })
@@ -75,11 +80,6 @@ impl Acceptor {
 
     pub(crate) async fn next(&self) -> Option<Arrival> {
         self.arrivals.lock().await.recv().await
-    }
-
-    /// One that is there already.
-    pub(crate) fn try_next(&self) -> Option<Arrival> {
-        self.arrivals.try_lock().ok()?.try_recv().ok()
     }
 }
 
@@ -110,12 +110,14 @@ async fn listen(
 }
 
 async fn open_quic(incoming: quinn::Incoming, terms: Terms) -> Option<Arrival> {
+    let since = Instant::now();
     let (transport, mut path, link) = quic::open_any_path(incoming, &terms.limits).await.ok()?;
     path.truncate(path.find('?').unwrap_or(path.len()));
-    Some(Arrival { link: AnyLink::quic(link), transport, path, offered: Vec::new() })
+    Some(Arrival { link: AnyLink::quic(link), transport, path, offered: Vec::new(), since })
 }
 
 async fn open_websocket(stream: TcpStream, terms: Terms) -> Option<Arrival> {
+    let since = Instant::now();
     tcp::tune(&stream).ok()?;
     let accepted = Mutex::new(None);
     let respond = |request: Request<Incoming>| {
@@ -142,7 +144,7 @@ async fn open_websocket(stream: TcpStream, terms: Terms) -> Option<Arrival> {
     let path = request.uri().path().to_owned();
     let link = WebSocket::new(upgrade::on(request).await.ok()?, &terms.limits).await;
     let link = AnyLink::websocket(link, chosen);
-    Some(Arrival { link, transport: Transport::WebSocket, path, offered })
+    Some(Arrival { link, transport: Transport::WebSocket, path, offered, since })
 }
 
 fn offered(request: &Request<Incoming>) -> Vec<String> {

@@ -39,7 +39,7 @@ impl Listening {
             let Acceptor { address, sha256, .. } = &acceptor;
             let time = humantime::format_duration(wait);
             print(format!(
-                "Playing a {} server, on any path:\n  \
+                "Playing the server for {}, on any path:\n  \
                  WebSocket     ws://{address}\n  \
                  WebTransport  https://{address}\n  \
                  raw QUIC      quic://{address}\n  \
