@@ -22,6 +22,9 @@ const DYING_TIME: Duration = Duration::from_millis(100);
 /// How long the last closes get to be delivered. Nothing else ends a QUIC connection for its peer.
 const PARTING_TIME: Duration = Duration::from_secs(2);
 
+/// A closed QUIC connection's last packet is sent by a task that ends with the process.
+const FLUSH_TIME: Duration = Duration::from_millis(50);
+
 /// Which cases to run.
 pub(crate) struct Choice {
     pub(crate) filter: Filter,
@@ -116,6 +119,7 @@ pub(crate) async fn test_client(
 async fn part(pumps: &TaskTracker) {
     pumps.close();
     let _either_way = timeout(PARTING_TIME, pumps.wait()).await;
+    sleep(FLUSH_TIME).await;
 }
 
 async fn judge<T>(case: &Case<T>, given: &T, log: &Log, patience: Duration) -> Finding {

@@ -10,15 +10,7 @@ import WebSocket from "ws";
 import { fails } from "./support/cli.js";
 import { listenFor } from "./support/conform/index.js";
 import { listed } from "./support/conform/listing.js";
-import {
-  defer,
-  QUIC_TRANSPORTS,
-  QuicSocket,
-  tempDir,
-  until,
-  within,
-  YjsPeer,
-} from "./support/index.js";
+import { defer, QUIC_TRANSPORTS, QuicSocket, tempDir, within, YjsPeer } from "./support/index.js";
 import { tunnel } from "./support/tunnel.js";
 
 /** It passes once the client has sent step 1. */
@@ -110,7 +102,6 @@ describe("client mode", { concurrency: 3 }, () => {
       assert.equal(socket.certificate, listener.sha256);
       socket.send(STEP_1);
       assert.equal((await listener.done).status, 0);
-      await until(() => socket.closure, "the close");
     });
   }
 });

@@ -165,7 +165,10 @@ test("no credential is shown, even by a server that repeats it", async (t) => {
   const repeat = ({ headers, url }) =>
     `${headers.authorization} ${headers.cookie} ${url.slice(-14)}`;
   const servers = {
-    frame: await mock(t, (socket, request) => socket.send(Buffer.from(repeat(request)))),
+    frame: await mock(t, (socket, request) => {
+      socket.send(Buffer.from(repeat(request)));
+      socket.close();
+    }),
     close: await mock(t, (socket, request) => socket.close(4000, repeat(request))),
     refusal: await mock(t, () => {}, {
       verifyClient: ({ req }, answer) => answer(false, 401, repeat(req)),
@@ -174,14 +177,14 @@ test("no credential is shown, even by a server that repeats it", async (t) => {
   for (const protocol of ["yjs", "loro"]) {
     const [{ id }] = await listed(t, protocol, "--level", "must");
     for (const [kind, url] of Object.entries(servers)) {
-      const args = [protocol, `${url}/?key=${key}`, "--only", id, "--timeout", "500ms"];
+      const args = [protocol, `${url}/?key=${key}`, "--only", id];
       const env = { SYNCMUX_READ_TOKEN: readToken };
       const { status, stdout, stderr, report } = await conform(t, [...args, ...credentials], {
         env,
       });
       const shown = stdout + stderr + JSON.stringify(report);
       assert.equal(status, 1, shown);
-      if (kind === "refusal") assert.match(stderr, /401.*Bearer…/);
+      assert.match(shown, kind === "refusal" ? /401.*Bearer…/ : /\(hidden\)/);
       for (const secret of [token, readToken, cookie, key]) {
         assert.ok(!shown.includes(secret), shown);
         assert.ok(!shown.includes(Buffer.from(secret).toString("hex")), shown);
@@ -193,10 +196,8 @@ test("no credential is shown, even by a server that repeats it", async (t) => {
 });
 
 test("reports set runs side by side, and a peer's text stays text", async (t) => {
-  const file = (
-    (directory) => (name) =>
-      join(directory, name)
-  )(tempDir(t));
+  const directory = tempDir(t);
+  const file = (name) => join(directory, name);
   const gateway = await startGateway(t);
   const hostile = await mock(t, (socket) => socket.close(4000, HOSTILE));
   const [sound, bad] = [await caseWhere(t, isPlainMust), await caseWhere(t, (it) => it.malformed)];

@@ -29,7 +29,7 @@ pub(crate) fn html(reports: &[Report]) -> String {
 <style>
 {STYLE}</style>
 <h1>Conformance report</h1>
-<p class="note">MUST and SHOULD are the specification's words. INTEROP is what real peers need beyond it.</p>
+<p class="note">MUST and SHOULD are the protocol's own rules. INTEROP is what real peers need beyond it.</p>
 <div class="wide"><table id="summary">
 <thead><tr><th>Suite<th>Tested<th>Passed<th>Failed MUST<th>Failed SHOULD<th>Failed INTEROP<th>Unsupported<th>Skipped</thead>
 {summary}</table></div>
@@ -54,7 +54,7 @@ fn summary_row(section: usize, run: &Report) -> String {
     let interruption =
         run.interruption().map(|why| format!("<p class=\"fail\">{}</p>", escape(&why)));
     format!(
-        "<tr><th><a href=\"#suite-{section}\">{}</a><th>{}<p class=\"note\">{}, syncmux {}</p>{}{}{}{}{}\n",
+        "<tr><th><a href=\"#suite-{section}\">{}</a><th>{}<p class=\"note\">{}, by syncmux {}</p>{}{}{}{}{}\n",
         title(run),
         escape(&run.name),
         escape(&run.started),
