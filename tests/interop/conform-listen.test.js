@@ -85,7 +85,7 @@ describe("client mode", { concurrency: 3 }, () => {
     assert.equal((await fetch(`http://127.0.0.1:${port}/`)).status, 426);
     assert.equal((await visitor(t, url, ["x", "atomicdata-ws.v2"])).protocol, "atomicdata-ws.v2");
     assert.equal((await visitor(t, url, ["x", "y"])).protocol, "x");
-    await fails(t, ["conform", "yjs", "--listen", `127.0.0.1:${port}`], /cannot listen on/);
+    await fails(t, ["conform", "atomic", "--listen", `127.0.0.1:${port}`], /cannot listen on/);
   });
 
   for (const transport of QUIC_TRANSPORTS) {
