@@ -97,7 +97,8 @@ async fn reassembles(visit: &Visit) -> Outcome {
     let host = Host::admitting(visit).await?;
     let ((doc, _, messages), (other, _, mut others)) = (cut_edit(), cut_edit());
     others[1..].reverse();
-    host.peer.send_all([&messages[..2], &others[..2], &messages[2..], &others[2..]].concat().iter());
+    host.peer
+        .send_all([&messages[..2], &others[..2], &messages[2..], &others[2..]].concat().iter());
     host.has_applied(visit, &[&doc, &other]).await
 }
 

@@ -27,7 +27,10 @@ pub(super) fn message(room: &Room, message: &Message) -> Value {
         ),
         Message::JoinResponseOk { permission, version: bytes, extra } => {
             let (version, extra) = (version(room.magic, bytes), hex::encode(extra));
-            ("JoinResponseOk", json!({ "permission": permission, "version": version, "extra": extra }))
+            (
+                "JoinResponseOk",
+                json!({ "permission": permission, "version": version, "extra": extra }),
+            )
         }
         Message::JoinError { code, message, detail } => {
             let names = [
@@ -79,7 +82,9 @@ fn version(magic: Magic, bytes: &[u8]) -> Value {
 
 fn update(magic: Magic, bytes: &[u8]) -> Value {
     match magic {
-        ELO => opened(bytes, Record::decode_container(bytes).map(|it| it.iter().map(record).collect())),
+        ELO => {
+            opened(bytes, Record::decode_container(bytes).map(|it| it.iter().map(record).collect()))
+        }
         EPH | EPS => {
             opened(bytes, Entry::decode_update(bytes).map(|it| it.iter().map(entry).collect()))
         }
@@ -113,7 +118,8 @@ fn entry(Entry { key, value, millis }: &Entry) -> Value {
 }
 
 fn opened(bytes: &[u8], parsed: Parsed<Value>) -> Value {
-    parsed.unwrap_or_else(|why| json!({ "unreadable": why.to_string(), "bytes": hex::encode(bytes) }))
+    parsed
+        .unwrap_or_else(|why| json!({ "unreadable": why.to_string(), "bytes": hex::encode(bytes) }))
 }
 
 fn named(code: u8, names: &[(u8, &str)]) -> String {

@@ -154,7 +154,7 @@ async fn huge(t: &Trial) -> Outcome {
     let (batch, total) = (new_batch_id(), i32::MAX as u64);
     let count = total.div_ceil(FRAGMENT_BYTES as u64);
     let status = answer_to(t, batch, &[Message::FragmentHeader { batch, count, total }]).await?;
-    let status = status.ok_or_else(|| unsupported("a header for 2 GiB gets no Ack"))?;
+    let status = status.ok_or_else(|| unsupported("a header for 2 GiB is not refused"))?;
     ensure_eq("the Ack's status", Status::PAYLOAD_TOO_LARGE, status)
 }
 
@@ -163,7 +163,7 @@ async fn too_many(t: &Trial) -> Outcome {
     let batches: Vec<_> = (0..MANY_BATCHES).map(|_| new_batch_id()).collect();
     let headers: Vec<_> = batches.iter().map(header).collect();
     let status = answer_to(t, batches[MANY_BATCHES - 1], &headers).await?;
-    let why = format!("the last of {MANY_BATCHES} unfinished batches gets no Ack");
+    let why = format!("the last of {MANY_BATCHES} unfinished batches is not refused");
     ensure_eq("the Ack's status", Status::RATE_LIMITED, status.ok_or_else(|| unsupported(why))?)
 }
 
@@ -185,10 +185,10 @@ async fn is_not_accepted(t: &Trial, batch: BatchId, messages: &[Message]) -> Out
     ensure(answer_to(t, batch, messages).await? != Some(Status::OK), "no Ack ok", "an Ack ok")
 }
 
-/// The batch's status, if it gets one at once.
+/// The batch's status, if it gets one without being left to time out.
 async fn answer_to(t: &Trial, batch: BatchId, messages: &[Message]) -> Outcome<Option<Status>> {
     let mut eve = Peer::member(t, "eve", &Room::new(LOR, t.room())).await?;
     eve.send_all(messages);
     eve.settle().await?;
-    Ok(eve.inbox.take_ack(&eve.room, batch))
+    Ok(eve.inbox.take_ack(&eve.room, batch).filter(|it| *it != Status::FRAGMENT_TIMEOUT))
 }

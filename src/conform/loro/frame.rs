@@ -35,7 +35,10 @@ pub(super) fn topic() -> Topic<Trial> {
         .malformed()
         .interop("Text that is no keepalive has no effect on others.", other_text)
         .malformed()
-        .interop("A client may send JoinError, as it does for a version it cannot read.", join_error)
+        .interop(
+            "A client may send JoinError, as it does for a version it cannot read.",
+            join_error,
+        )
         .malformed()
 }
 

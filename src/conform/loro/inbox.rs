@@ -62,7 +62,11 @@ impl Inbox {
     }
 
     /// Removes the room's first message that is `wanted`.
-    pub(super) fn take(&mut self, room: &Room, wanted: impl Fn(&Message) -> bool) -> Option<Message> {
+    pub(super) fn take(
+        &mut self,
+        room: &Room,
+        wanted: impl Fn(&Message) -> bool,
+    ) -> Option<Message> {
         let index = self.messages.iter().position(|it| it.0 == *room && wanted(&it.1))?;
         Some(self.messages.remove(index).1)
     }

@@ -23,7 +23,10 @@ pub(super) fn topic() -> Topic<Trial> {
         .interop("A version of zero bytes means that the joiner has nothing.", zero_length)
         .interop("A joiner with offline edits is admitted, and both sides catch up.", diverged)
         .interop("A second JoinRequest for a room is answered afresh.", repeated)
-        .must("An unreadable version is refused as version_unknown, with the server's own.", unreadable)
+        .must(
+            "An unreadable version is refused as version_unknown, with the server's own.",
+            unreadable,
+        )
         .malformed()
         .interop("After a refused version, a join with none succeeds on that connection.", retry)
         .malformed()

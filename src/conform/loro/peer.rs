@@ -61,7 +61,12 @@ impl Peer {
         Self::connect_as(t, name, room, Role::Writer).await
     }
 
-    pub(super) async fn connect_as(t: &Trial, name: &str, room: &Room, role: Role) -> Outcome<Self> {
+    pub(super) async fn connect_as(
+        t: &Trial,
+        name: &str,
+        room: &Room,
+        role: Role,
+    ) -> Outcome<Self> {
         let connected = t.try_connect(name, Approach { role, ..t.approach("") }).await?;
         let socket = connected.map_err(|why| match role {
             Role::Impostor => unsupported("the server refuses a bad token before any join"),
@@ -132,7 +137,8 @@ impl Peer {
     /// Returns the `JoinResponseOk` or the `JoinError`.
     pub(super) async fn ask(&mut self, version: &[u8]) -> Outcome<Message> {
         self.request(version);
-        let answers = |it: &_| matches!(it, Message::JoinResponseOk { .. } | Message::JoinError { .. });
+        let answers =
+            |it: &_| matches!(it, Message::JoinResponseOk { .. } | Message::JoinError { .. });
         self.wait("an answer to the JoinRequest", |inbox, room| Ok(inbox.take(room, answers))).await
     }
 
@@ -148,7 +154,9 @@ impl Peer {
 
     pub(super) async fn join_at(&mut self, version: &[u8]) -> Outcome<Admission> {
         match self.ask(version).await? {
-            Message::JoinResponseOk { permission, version, .. } => Ok(Admission { permission, version }),
+            Message::JoinResponseOk { permission, version, .. } => {
+                Ok(Admission { permission, version })
+            }
             Message::JoinError { message, .. } if self.room.magic != LOR => {
                 let magic = self.room.magic.escape_ascii();
                 Err(unsupported(format_args!("the server refuses {magic}: {message:?}")))

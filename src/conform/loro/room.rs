@@ -81,8 +81,7 @@ async fn leave(t: &Trial) -> Outcome {
     bob.join_too(&left).await?;
     bob.send(&Message::Leave);
     bob.room = kept.clone();
-    bob.publish(&doc.write_nothing()).await?;
-    bob.inbox.forget_updates();
+    bob.ack(bob.send_update(&doc.write_nothing())).await?;
 
     ann.publish(&edited().1).await?;
     ann.room = kept;

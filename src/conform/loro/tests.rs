@@ -62,7 +62,8 @@ fn records_and_entries_are_opened_up() {
     let records = Record::decode_container(&bytes(CONTAINER)).unwrap();
     assert_eq!(records[0].encode(), bytes(CONTAINER)[2..]);
 
-    let entry = &fields(&format!("25455048 0172 03 01 07 01 0161 01 0302 04 {BATCH}"))["updates"][0];
+    let entry =
+        &fields(&format!("25455048 0172 03 01 07 01 0161 01 0302 04 {BATCH}"))["updates"][0];
     assert_eq!(*entry, json!([{ "key": "a", "value": 1, "millis": 2 }]));
     assert_eq!(Entry::update("a", None, 2), bytes("01 0161 00 04"));
 }

@@ -5,10 +5,7 @@ use super::{
     peer::Peer,
     wire::{BatchId, LOR, MAX_MESSAGE_BYTES, Message, Room, Status, new_batch_id},
 };
-use crate::conform::{
-    Topic, Trial,
-    case::Outcome,
-};
+use crate::conform::{Topic, Trial, case::Outcome};
 
 pub(super) fn topic() -> Topic<Trial> {
     Topic::new("update")

@@ -40,16 +40,44 @@ pub(super) struct Room {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Message {
-    JoinRequest { payload: Vec<u8>, version: Vec<u8> },
-    JoinResponseOk { permission: String, version: Vec<u8>, extra: Vec<u8> },
+    JoinRequest {
+        payload: Vec<u8>,
+        version: Vec<u8>,
+    },
+    JoinResponseOk {
+        permission: String,
+        version: Vec<u8>,
+        extra: Vec<u8>,
+    },
     /// `detail` is the receiver's version, or the application's code.
-    JoinError { code: u8, message: String, detail: Option<Vec<u8>> },
-    DocUpdate { updates: Vec<Vec<u8>>, batch: BatchId },
-    FragmentHeader { batch: BatchId, count: u64, total: u64 },
-    Fragment { batch: BatchId, index: u64, data: Vec<u8> },
-    RoomError { code: u8, message: String },
+    JoinError {
+        code: u8,
+        message: String,
+        detail: Option<Vec<u8>>,
+    },
+    DocUpdate {
+        updates: Vec<Vec<u8>>,
+        batch: BatchId,
+    },
+    FragmentHeader {
+        batch: BatchId,
+        count: u64,
+        total: u64,
+    },
+    Fragment {
+        batch: BatchId,
+        index: u64,
+        data: Vec<u8>,
+    },
+    RoomError {
+        code: u8,
+        message: String,
+    },
     Leave,
-    Ack { batch: BatchId, status: Status },
+    Ack {
+        batch: BatchId,
+        status: Status,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -1,4 +1,5 @@
-// loro-websocket's SimpleServer. If `JOIN_TOKEN` is set, a join's payload must be that.
+// loro-websocket's SimpleServer. If `JOIN_TOKEN` is set, a join's payload must be that, or
+// `READ_TOKEN` for a reader.
 
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -9,14 +10,17 @@ import { directory, HOST, port } from "./command.js";
 
 /** @import { SimpleServerConfig } from "loro-websocket/server" */
 
-const { JOIN_TOKEN } = process.env;
+const { JOIN_TOKEN, READ_TOKEN } = process.env;
 
 /** @type {SimpleServerConfig} */
 const config = { host: HOST, port };
 
 if (JOIN_TOKEN) {
-  config.authenticate = async (_room, _kind, payload) =>
-    Buffer.from(payload).toString() === JOIN_TOKEN ? "write" : null;
+  config.authenticate = async (_room, _kind, payload) => {
+    const token = Buffer.from(payload).toString();
+    if (token === JOIN_TOKEN) return "write";
+    return token === READ_TOKEN ? "read" : null;
+  };
 }
 
 if (directory) Object.assign(config, storageIn(directory));
