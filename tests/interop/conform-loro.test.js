@@ -23,7 +23,8 @@ const IMPATIENT = ["--timeout", "8s"];
 
 const full = (id) => `loro/${id}`;
 const each = (flag, ids) => ids.flatMap((id) => [flag, id]);
-const judged = (run, verdict) => [...run.verdicts].filter(([, it]) => it === verdict).map(([id]) => id);
+const judged = (run, verdict) =>
+  [...run.verdicts].filter(([, it]) => it === verdict).map(([id]) => id);
 
 async function testServer(t, args) {
   const env = { JOIN_TOKEN: "writer", READ_TOKEN: "reader" };
