@@ -75,23 +75,26 @@ export async function passesOnEveryTransport(t, protocol, options = {}) {
  * @returns {Promise<any>} The failed case, as the report has it.
  */
 export async function catches(t, protocol, caseId, breaker, options = {}) {
-  const { config, path = pathOf(protocol), args = [] } = options;
+  const { config = "", path = pathOf(protocol), args = [] } = options;
   const id = caseId.startsWith(`${protocol}/`) ? caseId : `${protocol}/${caseId}`;
-  const gateway = await guardedGateway(t, { config });
+  const plain = await frameProxy(t, () => gateway.url);
+  const breaking = await frameProxy(t, () => gateway.url, breaker());
+  // An Atomic client signs the address that it has dialled.
+  const names = JSON.stringify([plain, breaking].map((url) => url.replace("ws", "http")));
+  const gateway = await guardedGateway(t, { config: `public_urls = ${names}\n${config}` });
   const at = args.indexOf("--timeout");
   const others = args.filter((_, index) => at < 0 || (index !== at && index !== at + 1));
-  /** @type {(hooks: Hooks, timeout: string) => Promise<Run>} */
-  const through = async (hooks, timeout) => {
-    const url = (await frameProxy(t, gateway.url, hooks)) + path;
+  /** @type {(proxy: string, timeout: string) => Promise<Run>} */
+  const through = (proxy, timeout) => {
     const choice = ["--only", id, "--malformed", "--timeout", timeout];
-    return conform(t, [protocol, url, ...choice, ...tokens(), ...others]);
+    return conform(t, [protocol, proxy + path, ...choice, ...tokens(), ...others]);
   };
 
-  const sound = await through({}, PATIENT);
+  const sound = await through(plain, PATIENT);
   assert.deepEqual([...sound.verdicts], [[id, "pass"]], `without the breaker:\n${shown(sound)}`);
   assert.equal(sound.status, 0, shown(sound));
 
-  const broken = await through(breaker(), (at >= 0 && args[at + 1]) || IMPATIENT);
+  const broken = await through(breaking, (at >= 0 && args[at + 1]) || IMPATIENT);
   assert.deepEqual(broken.failed, [id], `with the breaker:\n${shown(broken)}`);
   assert.equal(broken.report.died_in, null, shown(broken));
   const [finding] = broken.report.cases;

@@ -40,7 +40,7 @@ const NO_CLOSE = 1006;
 /**
  * Returns a base URL. Paths, credentials, subprotocols, refusals and closes pass through.
  * @param {Scope} t
- * @param {string} base The server's.
+ * @param {string | (() => string)} base The server's, or a function if that starts later.
  * @param {Hooks} [hooks]
  */
 export async function frameProxy(t, base, hooks = {}) {
@@ -49,7 +49,8 @@ export async function frameProxy(t, base, hooks = {}) {
   server.on("upgrade", (request, stream, head) => {
     const [id, path] = [count++, request.url ?? "/"];
     stream.on("error", () => {});
-    const far = dial(base + path, request, stream, (chosen) => {
+    const url = (typeof base === "string" ? base : base()) + path;
+    const far = dial(url, request, stream, (chosen) => {
       const handleProtocols = () => chosen ?? false;
       const acceptor = new WebSocketServer({ noServer: true, maxPayload: 0, handleProtocols });
       acceptor.handleUpgrade(request, stream, head, (near) => join(near, far, { id, path }, hooks));
