@@ -61,6 +61,12 @@ pub(crate) trait Replica: Send {
         2 * intake.stored
     }
 
+    /// How many times `store.compact_after` updates a snapshot is worth, where that is more than
+    /// once. Otherwise each update of a long document would pay for more and more history.
+    fn snapshot_cost(&self) -> usize {
+        1
+    }
+
     /// The sync dialogue, for a kind that has one.
     fn reconciler(&mut self) -> Option<&mut dyn Reconciler> {
         None
@@ -97,7 +103,8 @@ pub(crate) trait ResourceView {
 /// Sync by dialogue, where the replica remembers what each member has.
 ///
 /// For a run of messages the room calls `updates_in` on each, imports all of the updates at once,
-/// calls `hear` on each message, and then calls `poll`.
+/// calls `hear` on each message, and then calls `poll`. Only the replica knows when a call will
+/// walk its history, so it leaves the I/O thread by itself.
 pub(crate) trait Reconciler {
     /// Screens a message and returns the updates that it carries.
     fn updates_in(&self, message: &Bytes) -> Result<Vec<Bytes>, Refusal>;

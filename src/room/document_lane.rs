@@ -119,7 +119,7 @@ impl Room {
         change: impl FnOnce(&mut dyn Reconciler),
     ) {
         let Ok(document) = self.document(kind) else { return };
-        let replies = work::sized(document.stored_bytes(), || {
+        let replies = work::light(|| {
             let reconciler = document.replica().ok()?.reconciler()?;
             change(reconciler);
             Some(reconciler.poll())

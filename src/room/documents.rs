@@ -200,7 +200,9 @@ impl Documents {
     }
 
     pub(super) fn is_due_for_compaction(&self, compact_after: usize) -> bool {
-        let is_long = self.tail_updates >= compact_after
+        let replicas = self.documents.iter().flat_map(|document| &document.replica);
+        let cost = replicas.map(|replica| replica.snapshot_cost()).fold(1, usize::max);
+        let is_long = self.tail_updates >= compact_after.saturating_mul(cost)
             || self.tail_bytes >= self.snapshot_bytes.max(COMPACT_BYTES);
         is_long && self.may_compact()
     }

@@ -92,9 +92,9 @@ impl Dialogues {
         self.members.remove(&member);
     }
 
-    pub(super) fn poll(&mut self, history: &History) -> Vec<(MemberId, Reply)> {
+    pub(super) fn poll(&mut self, history: &mut History) -> Vec<(MemberId, Reply)> {
         let (fresh, fresh_bytes) = (mem::take(&mut self.fresh), mem::take(&mut self.fresh_bytes));
-        let heads = history.document.get_heads();
+        let heads = history.ledger.heads();
         let has_changed = fresh_bytes > 0;
         let is_missing = heads.is_empty() && !self.members.values().any(Dialogue::may_supply);
         let shared = (1..=MAX_PUSH_BYTES).contains(&fresh_bytes).then(|| push(&heads, fresh));
@@ -156,7 +156,7 @@ impl Dialogue {
         {
             // A member that stands still may have pushes on their way, or may have reopened the
             // document without them. Our heads make it say which.
-            let is_stuck = reached == self.reached && status.heads != history.document.get_heads();
+            let is_stuck = reached == self.reached && status.heads != history.ledger.heads();
             self.is_owed_reply |=
                 is_author || (is_stuck && !mem::replace(&mut self.is_probed, true));
             self.reached = reached;
@@ -172,8 +172,7 @@ impl Dialogue {
         let (changes, version) = (ChunkList::empty(), MessageVersion::V1);
         let message = Message { heads: heads.clone(), need, have, changes, flags, version };
         history
-            .document
-            .receive_sync_message(&mut self.state, message)
+            .walk(|document| document.receive_sync_message(&mut self.state, message))
             .map_err(Refusal::invalid)?;
         if let Some(reached) = reached {
             self.reached = reached;
@@ -193,8 +192,8 @@ impl Dialogue {
         self.state.their_heads = Some(heads);
     }
 
-    fn generate(&mut self, history: &History, heads: &[ChangeHash]) -> Option<Bytes> {
-        let message = history.document.generate_sync_message(&mut self.state);
+    fn generate(&mut self, history: &mut History, heads: &[ChangeHash]) -> Option<Bytes> {
+        let message = history.walk(|document| document.generate_sync_message(&mut self.state));
         let reached = self.state.their_heads.as_ref().and_then(|it| history.ledger.reach(it));
         self.is_current = reached.is_some() && !heads.is_empty() && !self.state.peer_read_only;
         if self.is_current {

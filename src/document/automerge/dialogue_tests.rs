@@ -125,6 +125,28 @@ impl Room {
 }
 
 #[test]
+fn members_that_keep_up_leave_the_backlog_alone() {
+    let mut room = Room::synced(&[Write, Read]);
+    let mut typed = 0;
+    for _ in 0..20 {
+        for client in &mut room.clients[..2] {
+            typed += type_in(&mut client.doc, "x").len();
+            client.speak();
+        }
+        room.settle();
+    }
+    assert_eq!(text(&room.clients[2].doc).len(), 43);
+
+    // The estimate counts the backlog, which a newcomer empties.
+    let estimate = |room: &Room| room.replica.memory(Intake { stored: 0, updates: 0, bytes: 0 });
+    let with_backlog = estimate(&room);
+    room.join(writer(9), Read);
+    room.settle();
+    assert_eq!(text(&room.clients[3].doc).len(), 43);
+    assert!(with_backlog - estimate(&room) >= typed);
+}
+
+#[test]
 fn a_keystroke_costs_one_shared_push_and_one_receipt() {
     let mut room = Room::synced(&[Write, Read]);
     room.clients[0].type_in("d");

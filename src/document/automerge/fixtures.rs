@@ -121,6 +121,40 @@ pub(super) fn edit(doc: &mut AutoCommit, dice: &mut Dice) {
     doc.commit();
 }
 
+/// Makes one edit, of a kind that needs no trial, to a copy of [`seed`]. It is not committed.
+pub(super) fn plain_edit(doc: &mut AutoCommit, dice: &mut Dice) {
+    let (text, list, map) = (child(doc, "text"), child(doc, "list"), child(doc, "map"));
+    let (letters, items) = (doc.length(&text), doc.length(&list));
+    let (at, index) = (dice.below(letters + 1), dice.below(items + 1));
+    let (key, number) = (["a", "b"][dice.below(2)], dice.below(3) as i64);
+    let edited = match dice.below(10) {
+        0..3 => doc.splice_text(&text, at, 0, ["x", "y😀", "word"][dice.below(3)]),
+        3 | 4 => doc.splice_text(&text, at, (letters - at).min(2) as isize, ""),
+        5 if index < items => doc.delete(&list, index),
+        5 => doc.insert(&list, index, "string"),
+        6 => doc.insert_object(&list, index, ObjType::Map).and_then(|it| doc.put(it, key, number)),
+        7 => doc.put(&map, key, number),
+        8 => doc.delete(&map, key),
+        _ => doc.put_object(&map, key, ObjType::Text).and_then(|it| doc.splice_text(it, 0, 0, "s")),
+    };
+    edited.unwrap();
+}
+
+/// A history of three writers who make plain edits, now in turn and now at once.
+pub(super) fn plain_history(dice: &mut Dice, steps: usize) -> AutoCommit {
+    let mut docs = [9, 0, 5].map(|actor| seed().with_actor([actor].into()));
+    let mut all = seed();
+    for _ in 0..steps {
+        let doc = &mut docs[dice.below(3)];
+        if dice.below(3) > 0 {
+            doc.merge(&mut all).unwrap();
+        }
+        (0..=dice.below(2)).for_each(|_| plain_edit(doc, dice));
+        all.merge(doc).unwrap();
+    }
+    all
+}
+
 /// A history of three writers who edit at once, merge and commit nothing.
 pub(super) fn random_history(dice: &mut Dice, steps: usize, edits_past: bool) -> AutoCommit {
     let mut docs = [9, 0, 5].map(|actor| seed().with_actor([actor].into()));

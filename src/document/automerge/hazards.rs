@@ -1,8 +1,22 @@
-//! Rare but sound operations on the elements of sequences, which the library handles badly.
+//! Sound operations that the library handles badly, or is not trusted with unwatched.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, mem};
 
 use super::operations::{Action, Id, Operation};
+
+/// What it takes to give a batch of changes to the library, from least to most.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Care {
+    /// It only inserts or deletes values and objects, or sets them in maps. The ledger has checked
+    /// all that the library relies on for that.
+    #[default]
+    Plain,
+    /// The library must have taken it before it is stored.
+    Trial,
+    /// An element of a text may lose one of its rival values. The library panics at that, unless
+    /// all of the text is in the batch.
+    Rebuild,
+}
 
 /// It may overstate what retracted changes did.
 #[derive(Default)]
@@ -11,12 +25,24 @@ pub(super) struct Hazards {
     pub(super) counts_in_text: bool,
     /// The latest span with an element that was overwritten with a counter and then incremented.
     pub(super) latest_recounted: Option<usize>,
-    /// Whether an element of a text may have lost one of its rival values since this was reset.
-    pub(super) may_end_text_conflict: bool,
+    /// What the operations since [`Self::take_care`] call for.
+    care: Care,
     overwritten_in_text: HashSet<Id>,
 }
 
 impl Hazards {
+    pub(super) fn call_for(&mut self, care: Care) {
+        self.care = self.care.max(care);
+    }
+
+    /// Nothing is plain in a document whose indexes may be upset.
+    pub(super) fn take_care(&mut self) -> Care {
+        if self.counts_in_text || self.latest_recounted.is_some() {
+            self.call_for(Care::Trial);
+        }
+        mem::take(&mut self.care)
+    }
+
     /// Notes an operation on `element`, which lies in the outline's span `span`.
     pub(super) fn note(
         &mut self,
@@ -25,7 +51,9 @@ impl Hazards {
         span: usize,
         in_text: bool,
     ) {
-        self.may_end_text_conflict |= self.overwritten_in_text.contains(&element);
+        if self.overwritten_in_text.contains(&element) {
+            self.call_for(Care::Rebuild);
+        }
         match operation.action {
             Action::Increment => {
                 self.counts_in_text |= in_text;

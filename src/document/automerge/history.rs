@@ -1,4 +1,7 @@
 //! The document, and the only way into it.
+//!
+//! The library's import walks every object that it touches. So a plain change, which the ledger
+//! judges in full, waits in the [`Backlog`] until the document is needed, or else is replayed.
 
 use automerge::{Automerge, Change, ChangeHash};
 use bytes::Bytes;
@@ -6,9 +9,12 @@ use syncmux_bus::{Cause, Refusal};
 
 use super::{
     TEXT_ENCODING,
+    backlog::Backlog,
     budget::Budget,
     chunk,
+    hazards::Care,
     ledger::{self, Ledger, MAX_HEADS},
+    replay::{QUICK_REPLAYS, ROWS_PER_REPLAY, Replayed, replay},
     waiting::Waiting,
 };
 use crate::document::{ImportError, Limits};
@@ -18,9 +24,20 @@ use crate::document::{ImportError, Limits};
 pub(super) const SAVE_UPLOAD_AFTER: usize = 1000;
 
 pub(super) struct History {
+    /// It lacks the backlog until [`Self::catch_up`].
     pub(super) document: Automerge,
+    pub(super) backlog: Backlog,
     pub(super) ledger: Ledger,
     pub(super) waiting: Waiting,
+    /// A replay that goes wrong costs a rebuild, so no peer gets to cause a second.
+    pub(super) may_replay: bool,
+}
+
+/// When imported changes must be in the document.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Urgency {
+    Now,
+    WhenNeeded,
 }
 
 impl History {
@@ -31,11 +48,12 @@ impl History {
             [saved, log @ ..] if chunk::is_document(saved) => (chunk::load(saved)?, log),
             log => (Automerge::new_with_encoding(TEXT_ENCODING), log),
         };
-        let mut this = Self { document, ledger: Ledger::default(), waiting: Waiting::default() };
+        let (backlog, ledger, waiting) = Default::default();
+        let mut this = Self { document, backlog, ledger, waiting, may_replay: true };
         for change in chunk::in_order(this.document.get_changes(&[])) {
             this.ledger.readmit(&change)?;
         }
-        this.ledger.take_text_conflict();
+        this.ledger.take_care();
         let (mut applied, mut early) = (Vec::new(), Vec::new());
         for update in log {
             for change in chunk::unpack(update, &this.ledger, &mut Budget::unlimited())? {
@@ -47,7 +65,8 @@ impl History {
                 }
             }
         }
-        this.apply(applied)?;
+        let care = this.ledger.take_care();
+        this.apply(applied, care)?;
         for change in early {
             if let Some(dependency) = this.lacks(&change) {
                 this.waiting.park(change, dependency)?;
@@ -63,6 +82,7 @@ impl History {
         &mut self,
         updates: &[Bytes],
         limits: Limits,
+        urgency: Urgency,
         on_admitted: impl FnOnce(&Self, &[Change]),
     ) -> Result<Vec<Option<Bytes>>, ImportError> {
         let was_blank = self.ledger.is_empty() && self.waiting.size() == 0;
@@ -78,9 +98,10 @@ impl History {
 
         on_admitted(self, &admitted);
         let is_long_upload = was_blank && admitted.len() > SAVE_UPLOAD_AFTER;
-        self.apply(admitted).map_err(ImportError::Tainted)?;
-        if self.document.get_heads().len() > MAX_HEADS {
-            return Err(ImportError::Tainted(ledger::too_many(MAX_HEADS, "heads")));
+        let care = self.ledger.take_care();
+        let may_wait = urgency == Urgency::WhenNeeded && care == Care::Plain;
+        if !(may_wait && self.backlog.try_extend(&admitted)) {
+            self.apply(admitted, care).map_err(ImportError::Tainted)?;
         }
         if let [only] = &mut news[..]
             && is_long_upload
@@ -91,27 +112,98 @@ impl History {
         Ok(news)
     }
 
-    /// The document without the waiting changes, loaded back and compared.
-    pub(super) fn save(&self) -> Result<Bytes, Refusal> {
-        let saved = self.document.save();
-        if chunk::load(&saved)?.get_heads() != self.document.get_heads() {
-            return Err(Refusal::invalid("the saved document loads with other heads"));
+    /// Gives the library the backlog. That is stored already, so there is nobody left to refuse:
+    /// if it fails, the panic has the replica rebuilt.
+    pub(super) fn catch_up(&mut self) {
+        if !self.backlog.is_empty() {
+            self.apply(Vec::new(), Care::Plain).expect("the ledger has judged these changes");
         }
-        Ok(saved.into())
     }
 
-    /// One call for the whole batch: each call walks every object that it touches.
-    fn apply(&mut self, changes: Vec<Change>) -> Result<(), Refusal> {
-        if !self.ledger.take_text_conflict() {
-            return self.document.apply_changes(changes).map_err(Refusal::invalid);
+    /// For a call on the whole document, which may take as long as its history is.
+    pub(super) fn walk<T>(&mut self, call: impl FnOnce(&mut Automerge) -> T) -> T {
+        self.aside(|this| {
+            this.catch_up();
+            call(&mut this.document)
+        })
+    }
+
+    /// The document without the waiting changes, loaded back and compared.
+    pub(super) fn save(&mut self) -> Result<Bytes, Refusal> {
+        let heads = self.ledger.heads();
+        self.walk(|document| {
+            let saved = document.save();
+            if chunk::load(&saved)?.get_heads() != heads {
+                return Err(Refusal::invalid("the saved document loads with other heads"));
+            }
+            Ok(saved.into())
+        })
+    }
+
+    /// The room judges work by its bytes and by the last of its sort, and neither foretells a walk.
+    /// So before one, this thread hands its sockets and tasks to another.
+    fn aside<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        match self.ledger.is_long() {
+            true => tokio::task::block_in_place(|| work(self)),
+            false => work(self),
         }
-        // The library panics when the loser of a conflict in a text is deleted, unless all of that
-        // text is in the batch. Loading the result gives it sound indexes.
-        let mut anew = Automerge::new_with_encoding(TEXT_ENCODING);
-        let all = self.document.get_changes(&[]).into_iter().chain(changes);
-        anew.apply_changes(all).map_err(Refusal::invalid)?;
-        self.document = chunk::load(&anew.save())?.with_actor(self.document.get_actor().clone());
+    }
+
+    /// Puts the backlog and then `changes` into the document.
+    fn apply(&mut self, mut changes: Vec<Change>, care: Care) -> Result<(), Refusal> {
+        if !self.backlog.is_empty() {
+            return self.aside(|this| {
+                changes.splice(..0, this.backlog.take());
+                this.apply(changes, care)
+            });
+        }
+        if care == Care::Rebuild {
+            return self.rebuild(None, changes);
+        }
+        let may_replay = care == Care::Plain && self.may_replay;
+        let operations = changes.iter().map(|change| change.len().max(1) as u64).sum();
+        match operations {
+            ..=QUICK_REPLAYS if may_replay => self.replay(changes),
+            _ if may_replay && operations <= self.ledger.rows() / ROWS_PER_REPLAY => {
+                self.aside(|this| this.replay(changes))
+            }
+            _ => self.merge(changes),
+        }
+    }
+
+    /// Replays `changes` as far as that works, and merges the rest.
+    fn replay(&mut self, changes: Vec<Change>) -> Result<(), Refusal> {
+        let mut changes = changes.into_iter().peekable();
+        while let Some(change) = changes.peek() {
+            match replay(&mut self.document, &self.ledger, change) {
+                Replayed::Exactly => _ = changes.next(),
+                Replayed::Not => return self.merge(changes.collect()),
+                Replayed::Differently(stray) => {
+                    self.may_replay = false;
+                    return self.rebuild(Some(stray), changes.collect());
+                }
+            }
+        }
         Ok(())
+    }
+
+    /// The library's own import, in one call for the whole batch.
+    fn merge(&mut self, changes: Vec<Change>) -> Result<(), Refusal> {
+        self.aside(|this| this.document.apply_changes(changes).map_err(Refusal::invalid))
+    }
+
+    /// Makes the document anew in one batch, without `stray` and with `changes`. Loading the result
+    /// gives it sound indexes.
+    fn rebuild(&mut self, stray: Option<ChangeHash>, changes: Vec<Change>) -> Result<(), Refusal> {
+        self.aside(|Self { document, .. }| {
+            let mut all = document.get_changes(&[]);
+            all.retain(|change| Some(change.hash()) != stray);
+            all.extend(changes);
+            let mut anew = Automerge::new_with_encoding(TEXT_ENCODING);
+            anew.apply_changes(all).map_err(Refusal::invalid)?;
+            *document = chunk::load(&anew.save())?.with_actor(document.get_actor().clone());
+            Ok(())
+        })
     }
 
     /// Enters the new changes in the ledger or among the waiting, and leaves the document alone.
@@ -142,6 +234,9 @@ impl History {
                 new.extend(admitted[released..].iter().flat_map(Change::raw_bytes));
             }
             news.push((!new.is_empty()).then(|| new.into()));
+        }
+        if !admitted.is_empty() && self.ledger.head_count() > MAX_HEADS {
+            return Err(ledger::too_many(MAX_HEADS, "heads"));
         }
         if self.waiting.size() > waiting_before.max(limits.waiting_size as u64) {
             let limit = limits.waiting_size;

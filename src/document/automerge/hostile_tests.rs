@@ -301,6 +301,5 @@ fn heads_are_bounded() {
     let mut replica = blank();
     replica.import(&[(1..=MAX_HEADS).flat_map(empty).collect()]).unwrap();
     assert_eq!(replica.version().len(), MAX_HEADS * size_of::<ChangeHash>());
-    let outcome = replica.import(&[empty(MAX_HEADS + 1).into()]);
-    assert!(matches!(outcome, Err(ImportError::Tainted(it)) if it.cause == Cause::TooLarge));
+    assert_eq!(refusal(&mut *replica, empty(MAX_HEADS + 1)).cause, Cause::TooLarge);
 }

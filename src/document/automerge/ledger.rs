@@ -1,15 +1,14 @@
 //! Decides whether a change fits the document. The library assumes that it does: given one that
 //! does not, it panics halfway, or applies it and then saves something that cannot be loaded.
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    mem,
-};
+use std::collections::{BTreeSet, HashMap};
 
 use automerge::{ActorId, Change, ChangeHash};
 use syncmux_bus::{Cause, Refusal};
 
-use super::{budget::ROWS_PER_CHANGE, chunk, operations::Operations, outline::Outline};
+use super::{
+    budget::ROWS_PER_CHANGE, chunk, hazards::Care, operations::Operations, outline::Outline,
+};
 
 /// The library's cost is quadratic in a change's dependencies, which are the heads that its author
 /// saw. A real document has one for each unmerged writer.
@@ -29,6 +28,10 @@ const MAX_COUNTER_LEAD: u64 = 1 << 30;
 /// Times are stored as differences, which must not overflow. Nanoseconds since 1970 still fit.
 const MAX_TIME: u64 = (1 << 62) - 1;
 
+/// The library walks a history of up to this many rows and bytes in about half a millisecond.
+const SHORT_ROWS: u64 = 512;
+const SHORT_BYTES: usize = 16 << 10;
+
 /// Every change in the document, with just enough about it to judge the next.
 #[derive(Default)]
 pub(super) struct Ledger {
@@ -36,12 +39,15 @@ pub(super) struct Ledger {
     numbers: HashMap<ChangeHash, u32>,
     entries: Vec<Entry>,
     actors: HashMap<ActorId, Actor>,
+    heads: BTreeSet<ChangeHash>,
     operations: u64,
+    bytes: usize,
     outline: Outline,
 }
 
 struct Entry {
     dependencies: Box<[u32]>,
+    dependents: u32,
     last_counter: u32,
 }
 
@@ -64,9 +70,34 @@ impl Ledger {
         &self.outline
     }
 
-    /// Whether a change since the last call may have ended a conflict in an element of a text.
-    pub(super) fn take_text_conflict(&mut self) -> bool {
-        mem::take(&mut self.outline.hazards.may_end_text_conflict)
+    /// In order.
+    pub(super) fn heads(&self) -> Vec<ChangeHash> {
+        self.heads.iter().copied().collect()
+    }
+
+    pub(super) fn head_count(&self) -> usize {
+        self.heads.len()
+    }
+
+    pub(super) fn is_long(&self) -> bool {
+        self.rows() > SHORT_ROWS || self.bytes > SHORT_BYTES
+    }
+
+    /// What the changes since the last call ask of the library.
+    pub(super) fn take_care(&mut self) -> Care {
+        self.outline.hazards.take_care()
+    }
+
+    /// Whether an admitted change has the dependencies and the first counter that the library would
+    /// give it in a document with these heads.
+    pub(super) fn is_made_at(&self, change: &Change, heads: &[ChangeHash]) -> bool {
+        let earlier = &self.actors[change.actor_id()].changes[..change.seq() as usize - 1];
+        let seen = heads.iter().map(|head| self.numbers[head]).chain(earlier.last().copied());
+        let seen: BTreeSet<u32> = seen.collect();
+        let counter = seen.iter().map(|&it| self.entries[it as usize].last_counter).max();
+        seen.iter().eq(&self.entries[self.numbers[&change.hash()] as usize].dependencies)
+            && change.deps().is_sorted()
+            && change.start_op().get() == u64::from(counter.unwrap_or(0)) + 1
     }
 
     /// An actor's place in the outline, if it has made a change.
@@ -117,6 +148,13 @@ impl Ledger {
             self.numbers.remove(&change.hash());
             self.entries.pop();
             self.operations -= change.len() as u64;
+            self.bytes -= change.raw_bytes().len();
+            self.heads.remove(&change.hash());
+            for hash in change.deps() {
+                let entry = &mut self.entries[self.numbers[hash] as usize];
+                entry.dependents -= 1;
+                self.heads.extend((entry.dependents == 0).then_some(hash));
+            }
         }
     }
 
@@ -136,8 +174,13 @@ impl Ledger {
         let actor = self.actors.entry(change.actor_id().clone());
         actor.or_insert(Actor { index, changes: Vec::new() }).changes.push(number);
         self.numbers.insert(change.hash(), number);
+        self.heads.insert(change.hash());
+        change.deps().iter().for_each(|hash| _ = self.heads.remove(hash));
+        dependencies.iter().for_each(|&it| self.entries[it as usize].dependents += 1);
         let dependencies = dependencies.into_iter().collect();
-        self.entries.push(Entry { dependencies, last_counter: change.max_op() as u32 });
+        let last_counter = change.max_op() as u32;
+        self.entries.push(Entry { dependencies, dependents: 0, last_counter });
+        self.bytes += change.raw_bytes().len();
         self.operations += change.len() as u64;
         Ok(())
     }

@@ -3,6 +3,7 @@
 //! An update passes three screens before the library applies it: [`budget`] bounds what it expands
 //! to, [`operations`] checks how each change is written, and [`ledger`] checks that it fits.
 
+mod backlog;
 mod budget;
 mod chunk;
 mod columns;
@@ -21,6 +22,9 @@ mod message;
 mod mutation_tests;
 mod operations;
 mod outline;
+mod replay;
+#[cfg(test)]
+mod shortcut_tests;
 #[cfg(test)]
 mod tests;
 mod translate;
@@ -31,7 +35,11 @@ use bytes::Bytes;
 use syncmux_bus::{Cause, Permission, Refusal};
 
 pub(crate) use self::message::{Standing, standing};
-use self::{dialogue::Dialogues, history::History, translate::Observer};
+use self::{
+    dialogue::Dialogues,
+    history::{History, Urgency},
+    translate::Observer,
+};
 use super::{
     ImportError, Intake, Limits, MemberId, Reconciler, Replica, Reply, translatable::Translatable,
 };
@@ -54,7 +62,8 @@ pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>,
 
 impl Replica for AutomergeReplica {
     fn import(&mut self, updates: &[Bytes]) -> Result<Vec<Option<Bytes>>, ImportError> {
-        let news = self.history.import(updates, self.limits, |history, changes| {
+        let urgency = if self.observer.is_some() { Urgency::Now } else { Urgency::WhenNeeded };
+        let news = self.history.import(updates, self.limits, urgency, |history, changes| {
             self.dialogues.note_applied(changes);
             if let Some(observer) = &mut self.observer {
                 observer.look_before(history, changes);
@@ -69,11 +78,19 @@ impl Replica for AutomergeReplica {
     /// A saved document is compressed, so its operations and changes count besides its bytes.
     fn memory(&self, intake: Intake) -> usize {
         const BYTES_PER_ROW: usize = 88;
-        2 * intake.stored + BYTES_PER_ROW * self.history.ledger.rows() as usize
+        let History { ledger, backlog, .. } = &self.history;
+        2 * intake.stored + BYTES_PER_ROW * ledger.rows() as usize + backlog.memory()
+    }
+
+    /// Checking a snapshot hashes every change again.
+    fn snapshot_cost(&self) -> usize {
+        // Some 8,000 keystrokes.
+        const ROWS_PER_UNIT: u64 = 40_000;
+        (self.history.ledger.rows() / ROWS_PER_UNIT) as usize
     }
 
     fn version(&self) -> Bytes {
-        self.history.document.get_heads().iter().flat_map(|head| head.0).collect()
+        self.history.ledger.heads().iter().flat_map(|head| head.0).collect()
     }
 
     fn since(&mut self, version: &[u8]) -> Result<Vec<Bytes>, Refusal> {
@@ -81,14 +98,15 @@ impl Replica for AutomergeReplica {
             let cause = Cause::UnknownVersion(self.version());
             return Err(Refusal::new(cause, "a version is made of 32-byte heads"));
         };
-        let History { document, ledger, waiting } = &self.history;
+        let ledger = &self.history.ledger;
         let mut heads: Vec<_> = heads.iter().copied().map(ChangeHash).collect();
         heads.retain(|head| ledger.contains(head));
-        let lacked = match heads.is_empty() && !ledger.is_empty() {
-            true => document.save(),
-            false => document.save_after(&heads),
+        let lacked = match &heads[..] {
+            all if all == ledger.heads() => Vec::new(),
+            [] => self.history.walk(|document| document.save()),
+            heads => self.history.walk(|document| document.save_after(heads)),
         };
-        Ok(updates(lacked.into(), waiting.changes()))
+        Ok(updates(lacked.into(), self.history.waiting.changes()))
     }
 
     fn snapshot(&mut self) -> Result<Vec<Bytes>, Refusal> {
@@ -100,6 +118,7 @@ impl Replica for AutomergeReplica {
     }
 
     fn translatable(&mut self) -> Option<&mut dyn Translatable> {
+        self.history.catch_up();
         Some(self)
     }
 }
@@ -132,7 +151,7 @@ impl Reconciler for AutomergeReplica {
     }
 
     fn poll(&mut self) -> Vec<(MemberId, Reply)> {
-        self.dialogues.poll(&self.history)
+        self.dialogues.poll(&mut self.history)
     }
 }
 

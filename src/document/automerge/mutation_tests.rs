@@ -27,11 +27,16 @@ struct Tally {
 
 #[test]
 fn no_damaged_change_that_is_accepted_spoils_the_document() {
-    let seeds = std::env::var("MUTATION_SEEDS").map_or(40, |seeds| seeds.parse().unwrap());
+    let seeds = std::env::var("MUTATION_SEEDS").map_or(60, |seeds| seeds.parse().unwrap());
     let mut tally = Tally::default();
     for seed in 0..seeds {
         let dice = &mut Dice::new(seed);
-        let changes = chunk::in_order(random_history(dice, 25, true).get_changes(&[]));
+        // What is accepted into a plain history is stored before the library has seen it.
+        let mut doc = match seed % 3 {
+            2 => plain_history(dice, 20),
+            _ => random_history(dice, 25, true),
+        };
+        let changes = chunk::in_order(doc.get_changes(&[]));
         for round in 0..100 {
             let (earlier, rest) = changes.split_at(1 + dice.below(changes.len() - 1));
             let damaged = match round % 2 {

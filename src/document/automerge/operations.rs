@@ -76,6 +76,10 @@ impl Action {
         matches!(self, Self::BeginMark | Self::EndMark)
     }
 
+    pub(super) fn puts_plain_value(self) -> bool {
+        matches!(self, Self::Set | Self::MakeMap | Self::MakeList | Self::MakeText)
+    }
+
     pub(super) fn makes_object(self) -> bool {
         matches!(self, Self::MakeMap | Self::MakeList | Self::MakeText | Self::MakeTable)
     }

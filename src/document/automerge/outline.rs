@@ -6,7 +6,7 @@ use automerge::{ActorId, Change};
 use syncmux_bus::{Cause, Refusal};
 
 use super::{
-    hazards::Hazards,
+    hazards::{Care, Hazards},
     operations::{Action, Id, Key, Operation, Operations},
 };
 
@@ -97,6 +97,9 @@ impl Outline {
                 let in_text = self.span(span.object).action == Action::MakeText;
                 self.hazards.note(operation, element, index as usize, in_text);
             }
+            if !self.is_plain(operation, &span, actors) {
+                self.hazards.call_for(Care::Trial);
+            }
             id.counter += 1;
             self.add(span, start)
         });
@@ -185,6 +188,16 @@ impl Outline {
         }
         let nesting = self.span(object).nesting + 1;
         Ok(Span { first: id, length: 1, action: operation.action, object, nesting, place })
+    }
+
+    fn is_plain(&self, operation: &Operation<'_>, span: &Span, actors: &[u32]) -> bool {
+        let overwrites_values = operation.preds.iter().all(|&pred| {
+            let found = self.find(Id { actor: actors[pred.actor as usize], ..pred });
+            found.is_some_and(|index| self.span(index).action.puts_plain_value())
+        });
+        let is_element = matches!(span.place, Place::Element(_));
+        overwrites_values
+            && (span.action == Action::Delete || (span.action.puts_plain_value() && !is_element))
     }
 
     fn add(&mut self, span: Span, change_start: u32) -> Result<(), Refusal> {

@@ -24,9 +24,12 @@ use automerge::{ActorId, ObjType, ROOT, ReadDoc};
 use bytes::Bytes;
 use syncmux_bus::Refusal;
 
-pub(super) use self::observer::Observer;
 use self::write::Writer;
-use super::{AutomergeReplica, history::History};
+pub(super) use self::{observer::Observer, sequence::index_of};
+use super::{
+    AutomergeReplica,
+    history::{History, Urgency},
+};
 use crate::{
     content::Value,
     document::{
@@ -81,7 +84,7 @@ impl Translatable for AutomergeReplica {
     fn seed(&mut self, roots: &[(&str, Kind)]) -> Result<Vec<Bytes>, Refusal> {
         let seeds = seed::changes(&self.history, roots)?;
         let limits = Limits { nesting: self.limits.nesting.max(1), ..Limits::default() };
-        let imported = self.history.import(&seeds, limits, |_, changes| {
+        let imported = self.history.import(&seeds, limits, Urgency::Now, |_, changes| {
             self.dialogues.note_applied(changes);
             // A client may have built on the same seeds, from a store that has since been lost.
             if let Some(observer) = &mut self.observer

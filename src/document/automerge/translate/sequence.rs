@@ -86,7 +86,11 @@ pub(super) fn locate(
 }
 
 /// Where the element of an operation starts, or would if it were not deleted.
-pub(super) fn index_of(document: &impl ReadDoc, sequence: &ObjId, id: &ObjId) -> Option<usize> {
+pub(in crate::document::automerge) fn index_of(
+    document: &impl ReadDoc,
+    sequence: &ObjId,
+    id: &ObjId,
+) -> Option<usize> {
     // A cursor is spelled as its operation's id is.
     let cursor = Cursor::try_from(id.to_string()).ok()?;
     document.get_cursor_position(sequence, &cursor, None).ok()
