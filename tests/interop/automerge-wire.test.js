@@ -8,7 +8,14 @@ import * as Automerge from "@automerge/automerge";
 import { decode, encode } from "cbor-x";
 import * as encoding from "lib0/encoding";
 
-import { AutomergePeer, converged, RawSocket, startGateway, until } from "./support/index.js";
+import {
+  AutomergePeer,
+  converged,
+  RawSocket,
+  startGateway,
+  until,
+  YjsPeer,
+} from "./support/index.js";
 import { scrape } from "./support/operations.js";
 
 const hex = (text) => Buffer.from(text.replaceAll(" ", ""), "hex");
@@ -167,24 +174,40 @@ test("bad messages end their own connections, and leave no trace", async (t) => 
   assert.deepEqual([ann.closures, bob.closures], [[], []]);
 });
 
-test("live clients carry on when the replica is rebuilt", async (t) => {
+test("too many heads are refused without a rebuild", async (t) => {
   const gateway = await startGateway(t);
   const ann = await AutomergePeer.create(t, gateway.url);
-  const bob = await AutomergePeer.open(t, gateway.url, ann.room);
-  ann.append("one ");
-  await converged([ann, bob], "one ");
-
-  // Too many heads is the one fault that shows only after the changes have been applied.
   const empty = (_, actor) => chunk(1, Buffer.of(0, 2, actor >> 8, actor, 1, 1, 0, 0, 0, 0));
   const raw = await join(t, gateway, "raw");
   const data = carrying(Buffer.concat(Array.from({ length: 10_001 }, empty)));
   raw.say({ type: "sync", documentId: ann.room, data });
-  ann.append("two ");
   await assertFails(raw, 1009, /heads/);
+  ann.append("one");
+  await ann.settled();
+  assert.equal(ann.handle.heads().length, 1);
+  assert.equal((await scrape(gateway)).rebuilds_total, 0);
+});
+
+test("live clients carry on when the replica is rebuilt", async (t) => {
+  const config = "[limits]\ntranslation_size = 1000";
+  const gateway = await startGateway(t, { config, flags: ["--bridge", "*"] });
+  const ann = await AutomergePeer.create(t, gateway.url);
+  const bob = await AutomergePeer.open(t, gateway.url, ann.room);
+  const translated = await YjsPeer.open(t, gateway.url, ann.room);
+  ann.append("one ");
+  await converged([ann, bob, translated], "one ");
+
+  // That a change is too large to translate shows only after it has been applied.
+  const raw = await join(t, gateway, "raw");
+  const data = carrying(Automerge.save(Automerge.from({ long: "x".repeat(2000) })));
+  raw.say({ type: "sync", documentId: ann.room, data });
+  ann.append("two ");
+  await assertFails(raw, 1009, /translation_size/);
   await converged([ann, bob], "one two ");
   bob.append("three");
-  await converged([ann, bob], "one two three");
-  assert.equal((await scrape(gateway)).rebuilds_total, 1);
+  await converged([ann, bob, translated], "one two three");
+  // The replicas of a translated room are rebuilt together. The batch may be tried in halves.
+  assert.ok((await scrape(gateway)).rebuilds_total >= 2);
   assert.equal(ann.handle.heads().length, 1);
   assert.deepEqual([ann.closures, bob.closures], [[], []]);
 });
