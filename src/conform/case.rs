@@ -12,6 +12,8 @@ pub(super) struct Case<T> {
     listed: Listed,
     /// How long it waits on purpose, besides the deadline that every case has.
     pub(super) waits: Duration,
+    /// A client does not come back after it, so it runs last.
+    pub(super) is_final: bool,
     pub(super) run: Run<T>,
 }
 
@@ -103,6 +105,12 @@ impl<T: 'static> Topic<T> {
         self
     }
 
+    /// The last case sends the client away for good. A suite can have one such case.
+    pub(super) fn dismissing(mut self) -> Self {
+        self.last().is_final = true;
+        self
+    }
+
     pub(super) fn into_cases(self, protocol: &str) -> impl Iterator<Item = Case<T>> {
         (1..).zip(self.cases).map(move |(number, mut case)| {
             case.listed.id = format!("{protocol}/{}/{number}", self.name);
@@ -127,7 +135,7 @@ impl<T: 'static> Topic<T> {
             let run = Rc::clone(&run);
             async move { run(given).await }.boxed_local()
         });
-        self.cases.push(Case { listed, waits: Duration::ZERO, run });
+        self.cases.push(Case { listed, waits: Duration::ZERO, is_final: false, run });
         self
     }
 

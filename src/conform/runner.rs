@@ -97,7 +97,7 @@ pub(crate) async fn test_client(
     let cases: Vec<_> = suite.cases(suite.client_topics, filter).collect();
     let mut chosen: Vec<_> =
         cases.iter().filter(|case| *sends_malformed || !case.listed().malformed).collect();
-    chosen.sort_by_key(|case| case.listed().malformed);
+    chosen.sort_by_key(|case| (case.is_final, case.listed().malformed));
     let mut start = door.acceptor.opened;
     for case in chosen {
         let Some(visit) = Visit::begin(&door, suite, start, || waiting(&case.listed())).await

@@ -52,7 +52,8 @@ pub(super) enum Role {
 
 /// How to connect, where the usual way will not do.
 pub(super) struct Approach<'a> {
-    /// Added to the URL's path, for a protocol that has its room there. It is already escaped.
+    /// Added to the URL's path, for a protocol that has its room there. It is already escaped,
+    /// and may end in `?name=value`.
     pub(super) room: &'a str,
     pub(super) role: Role,
     /// A WebSocket's offer.
@@ -111,7 +112,9 @@ impl Trial {
         headers.extend(bearer.map(|value| (AUTHORIZATION, value)));
         let url = match self.suite.has_room_in_path {
             true => {
-                url.with_path(&format!("{}/{}", url.path().trim_end_matches('/'), approach.room))
+                let mut parts = approach.room.split('?');
+                let (base, room) = (url.path().trim_end_matches('/'), parts.next().unwrap_or(""));
+                parts.fold(url.with_path(&format!("{base}/{room}")), Url::with_parameter)
             }
             false => url.clone(),
         };

@@ -92,6 +92,12 @@ impl Url {
         Self { path: format!("/{}", path.strip_prefix('/').unwrap_or(path)), ..self.clone() }
     }
 
+    /// With one more `name=value` in its query, percent-encoded already.
+    pub(crate) fn with_parameter(self, parameter: &str) -> Self {
+        let query = self.query().map_or(parameter.into(), |query| format!("{query}&{parameter}"));
+        Self { query: Some(query), ..self }
+    }
+
     /// As a resolver and a certificate have it, without brackets.
     pub(super) fn host(&self) -> &str {
         self.host.trim_matches(['[', ']'])
