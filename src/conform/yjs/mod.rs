@@ -1,19 +1,36 @@
-//! y-websocket.
+//! y-websocket. It has no specification: a MUST is what sync cannot work without.
 
-use serde_json::json;
+mod access;
+mod awareness;
+mod client;
+mod content;
+mod malformed;
+mod peer;
+mod replica;
+mod room;
+mod sync;
+mod update;
+mod wire;
 
-use super::{Suite, Topic, Trial, case::ensure_eq};
+use super::Suite;
 
 pub(super) const SUITE: Suite = Suite {
     name: "yjs",
-    decode: |frame, _| Ok(json!({ "bytes": hex::encode(frame.payload()) })),
+    decode: |frame, _| wire::Message::decode(frame)?.fields(),
     subprotocol: None,
     has_room_in_path: true,
-    client_topics: Vec::new,
     server_topics: || {
-        vec![Topic::new("sync").must("The server opens with its own step 1.", async |t: &Trial| {
-            let frame = t.connect("ann", &t.room()).await?.next("step 1").await?;
-            ensure_eq("the first frame", &[0, 0, 1, 0][..], frame.payload())
-        })]
+        vec![
+            sync::handshake(),
+            sync::updates(),
+            content::topic(),
+            room::topic(),
+            awareness::states(),
+            awareness::departures(),
+            awareness::timers(),
+            access::topic(),
+            malformed::topic(),
+        ]
     },
+    client_topics: || vec![client::sync(), client::awareness(), client::connection()],
 };
