@@ -181,7 +181,7 @@ pub(super) fn text(value: &Value) -> String {
     value.as_str().unwrap_or_default().to_owned()
 }
 
-/// Where there are datagrams, presence on the stream is no part of the protocol, and is passed over.
+/// Where there are datagrams, presence on the stream is outside the protocol, and is passed over.
 fn read(frame: &Frame, has_datagrams: bool) -> Outcome<Option<Value>> {
     let message =
         wire::decode(frame, Sender::Server).map_err(|why| failed("a well-formed message", why))?;

@@ -178,7 +178,7 @@ pub(super) fn updates() -> Topic<Trial> {
                 peer.until("all 50 edits", |peer| peer.replica.text().len() == 50).await?;
                 Ok(peer)
             };
-            let peers = try_join_all(names.map(|name| edit(name))).await?;
+            let peers = try_join_all(names.map(&edit)).await?;
             let text = Peer::join(t, "fay", &room).await?.replica.text();
             peers.iter().try_for_each(|peer| peer.has(&text))
         })

@@ -56,7 +56,10 @@ impl Update {
     }
 
     pub(super) fn fields(&self) -> Value {
-        let range = |(client, clocks): &(u64, Range<u64>)| json!({ "client": client, "clock": clocks.start, "length": clocks.end - clocks.start });
+        let range = |(client, clocks): &(u64, Range<u64>)| {
+            let length = clocks.end - clocks.start;
+            json!({ "client": client, "clock": clocks.start, "length": length })
+        };
         json!({
             "blocks": Vec::from_iter(self.blocks.iter().map(Block::fields)),
             "deleted": Vec::from_iter(self.deleted.iter().map(range)),
