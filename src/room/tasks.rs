@@ -147,6 +147,7 @@ impl Room {
             self.evict_where(|_| true, &why);
             self.entomb(&record, &[]);
         } else {
+            self.unseat_pipes(&why);
             self.evict_where(|_| true, &why);
             self.renew_lanes();
             if !self.erase(&why).await? && !had_members {

@@ -43,6 +43,8 @@ pub(crate) struct Routes {
     table: RwLock<Arc<Table>>,
     /// Rises with each new table.
     epoch: AtomicU64,
+    /// Held from the end of an old table's pipes until the new one's have taken up what was owed.
+    installing: Mutex<()>,
     /// By the room that they start from, and their rule.
     pipes: Mutex<BTreeMap<(RoomName, u64), Arc<Pipe>>>,
     /// Makes the numbers on a trail differ from every other gateway's.
@@ -54,8 +56,8 @@ impl Routes {
     pub(crate) async fn load(store: &Arc<dyn Store>) -> Result<Self, StoreError> {
         let mut salt = [0; 32];
         getrandom::fill(&mut salt).expect("the system has random bytes");
-        let (table, epoch, pipes) = Default::default();
-        Ok(Self { ledger: Ledger::load(store).await?, table, epoch, pipes, salt })
+        let (table, epoch, installing, pipes) = Default::default();
+        Ok(Self { ledger: Ledger::load(store).await?, table, epoch, installing, pipes, salt })
     }
 
     pub(crate) fn epoch(&self) -> u64 {
@@ -113,6 +115,7 @@ impl Router {
     /// Puts `table` in force, and takes up what rooms still owe under it.
     pub(crate) fn install_routes(self: &Arc<Self>, mut table: Table) {
         let routes = &self.routes;
+        let _installing = routes.installing.lock();
         table.inherit(&routes.table());
         let table = Arc::new(table);
         *routes.table.write() = Arc::clone(&table);
@@ -127,11 +130,15 @@ impl Router {
             stays
         });
         self.wake_all();
-        for room in routes.ledger.debtors().iter().filter(|_| !self.config.is_for_command) {
-            if let Some(plan) = Plan::new(self, room) {
+        for room in routes.ledger.debtors() {
+            if let Some(plan) = Plan::new(self, &room) {
                 plan.resume(self);
             }
         }
+    }
+
+    fn opens_pipes(&self) -> bool {
+        !self.is_stopping() && !self.config.is_for_command
     }
 
     /// Holds the pipe of an edge open, and starts it if need be.
@@ -139,7 +146,7 @@ impl Router {
         let mut pipes = self.routes.pipes.lock();
         // Under the lock, so that a stop or a reload misses none.
         let is_in_force = self.routes.table().number(&edge.rule).is_some();
-        if !is_in_force || self.is_stopping() || self.config.is_for_command {
+        if !is_in_force || !self.opens_pipes() {
             return None;
         }
         let pipe = pipes.entry(edge.key()).or_insert_with(|| {

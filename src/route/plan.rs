@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use syncmux_bus::{Channel, DocumentKind, RoomName};
+use syncmux_bus::{Channel, DocumentKind, EventKind, RoomName};
 use tokio::time::Instant;
 
 use super::{
@@ -75,11 +75,28 @@ impl Plan {
 
     /// Has the routes carry a channel that is in use here or, without one, whatever is stored.
     pub(crate) fn want(&self, router: &Arc<Router>, channel: Option<Channel>, hold: &mut Hold) {
-        for edge in self.edges.iter().filter(|edge| edge.is_needed_for(channel, &self.table)) {
-            if let Some(held) = hold.take_up(router, edge) {
-                held.want(channel);
+        // Whoever hears of a document's changes uses the document too.
+        let hears_changes = channel == Some(Channel::Events(EventKind::Json));
+        let followed = self.edges.iter().filter_map(|edge| match edge.rule.cargo {
+            Cargo::ChangesToEvents(crdt) if hears_changes => {
+                Some(crdt.map(|crdt| Channel::Document(crdt.kind())))
+            }
+            _ => None,
+        });
+        for channel in followed.chain([channel]) {
+            for edge in self.edges.iter().filter(|edge| edge.is_needed_for(channel, &self.table)) {
+                if let Some(held) = hold.take_up(router, edge) {
+                    held.want(channel);
+                }
             }
         }
+    }
+
+    /// Has the room's open pipes fill it anew.
+    pub(crate) fn want_again(&self, router: &Router) {
+        let pipes = router.routes.pipes.lock();
+        let own = self.edges.iter().filter(|edge| edge.rooms().any(|end| *end == self.room));
+        own.filter_map(|edge| pipes.get(&edge.key())).for_each(|pipe| pipe.want_again());
     }
 
     /// Whether a route must pass on an edit to this document.
@@ -106,11 +123,15 @@ impl Plan {
         }
     }
 
-    /// Whether all edits have been passed on, given that routes are in force to do so.
+    /// Whether all edits have been passed on: the pipes for that were free to open, and have ended.
     pub(crate) fn has_paid(&self, router: &Router) -> bool {
+        let _installed = router.routes.installing.lock();
         let pipes = router.routes.pipes.lock();
         let mut outlets = self.edges.iter().filter(|edge| self.is_outlet(edge)).peekable();
-        outlets.peek().is_some() && outlets.all(|edge| !pipes.contains_key(&edge.key()))
+        router.opens_pipes()
+            && Arc::ptr_eq(&self.table, &router.routes.table())
+            && outlets.peek().is_some()
+            && outlets.all(|edge| !pipes.contains_key(&edge.key()))
     }
 
     /// Opens the pipes that may not have passed on all that is stored.

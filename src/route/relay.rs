@@ -38,7 +38,6 @@ pub(crate) struct Greeting {
     pub(crate) room: RoomName,
     /// It bridges the room, and will translate unless it is told not to.
     pub(crate) would_translate: bool,
-
     pub(crate) trail: Trail,
 }
 
@@ -89,7 +88,6 @@ impl Greeting {
         let mut text =
             format!("room={}", utf8_percent_encode(self.room.as_str(), NON_ALPHANUMERIC));
         text.push_str(if self.would_translate { ";translating" } else { "" });
-
         text.extend(self.trail.iter().map(|mark| format!(";via={mark}")));
         (HeaderName::from_static(HEADER), text.try_into().expect("it is all printable ASCII"))
     }
@@ -101,7 +99,6 @@ impl Greeting {
         Some(Self {
             room: RoomName::new(&room).ok()?,
             would_translate: values("translating").any(str::is_empty),
-
             trail: trail.collect::<Option<_>>()?,
         })
     }

@@ -71,6 +71,13 @@ impl Room {
         }
     }
 
+    /// For a room that is being deleted. Its pipes come back, and the next join waits for them.
+    pub(super) fn unseat_pipes(&mut self, why: &Refusal) {
+        let why = Refusal::new(Cause::Unavailable, &why.detail);
+        self.evict_where(|member| member.address.is_pipe(), &why);
+        self.routing.iter().for_each(|routing| routing.plan.want_again(&self.router));
+    }
+
     pub(super) fn is_mirror(&self) -> bool {
         self.routing.as_ref().is_some_and(|routing| routing.plan.is_mirror)
     }
@@ -108,9 +115,8 @@ impl Room {
     }
 
     pub(super) async fn clear_debt(&mut self) {
-        if self.routing.as_ref().is_some_and(|it| it.plan.has_paid(&self.router))
-            && !self.router.is_stopping()
-        {
+        let owes = self.router.routes.ledger.is_debtor(&self.name);
+        if owes && self.routing.as_ref().is_some_and(|it| it.plan.has_paid(&self.router)) {
             let _tried_again = self.router.routes.ledger.set_debtor(&self.name, false).await;
         }
     }

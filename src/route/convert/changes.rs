@@ -35,6 +35,9 @@ pub(in crate::route) struct Changes {
     reading: Option<(Seat, oneshot::Receiver<Bytes>, Instant)>,
     next_reading: Instant,
     is_stale: bool,
+    /// [`Wishes::asked`] when the latest reading began, and when the latest that has ended did.
+    asked: u64,
+    served: u64,
     /// As it was last told.
     document: Option<Value>,
     /// How many patches have been told.
@@ -59,6 +62,8 @@ impl Changes {
             reading: None,
             next_reading: Instant::now(),
             is_stale: true,
+            asked: 0,
+            served: 0,
             document: None,
             seq: 0,
             stream: format!("{CHANGES_STREAM}{}", uuid::Uuid::new_v4().simple()).into(),
@@ -108,18 +113,21 @@ impl Changes {
 
 impl Work for Changes {
     fn advance(&mut self, wishes: &Wishes, ports: &mut Ports) -> Report {
+        // A newcomer must not be told the document as it was before a link brought it.
+        self.is_stale |= self.asked < wishes.asked;
         let is_due = self.is_stale && self.reading.is_none() && !self.needs_retry;
         if is_due && self.next_reading <= Instant::now() {
             let (answer, answered) = oneshot::channel();
             let seat = ports.ask(Side::Near, Task::Json(self.crdt, answer), 0);
             (self.reading, self.is_stale) = (Some((seat, answered, Instant::now())), false);
+            self.asked = wishes.asked;
         }
         let is_serving = self.has_roster && self.document.is_some();
         if is_serving && mem::take(&mut self.owes_all) {
             self.tell_document(None, ports);
         }
         Report {
-            served: if is_serving { wishes.asked } else { 0 },
+            served: if is_serving { self.served } else { 0 },
             confirmed: wishes.written,
             fault: self.fault.clone(),
             needs_retry: self.needs_retry,
@@ -144,7 +152,7 @@ impl Work for Changes {
                 compare()
             }
             self.next_reading = Instant::now() + LEAST_PAUSE.max(started.elapsed() * REST);
-            self.fault = None;
+            (self.served, self.fault) = (self.asked, None);
             return;
         }
         let is_doorman = Some(seat) == self.doorman;

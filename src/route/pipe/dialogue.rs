@@ -16,6 +16,10 @@ pub(super) struct Dialogue {
     /// Our heads when the round began, and each that we have had since.
     ours: VecDeque<Bytes>,
     theirs: Option<Standing>,
+    /// The latest that we know both sides to have.
+    shared: Bytes,
+    /// The upstream has said so, which it need not repeat.
+    is_read_only: bool,
     has_spoken: bool,
     /// We lacked the document when we asked for it, and have not heard that the upstream does too.
     is_asking: bool,
@@ -29,6 +33,7 @@ impl Dialogue {
         let Some(standing) = document::automerge_standing(message) else { return };
         if from == Side::Far {
             self.is_asking &= standing.heads.is_empty();
+            self.is_read_only |= standing.is_read_only;
             self.theirs = Some(standing);
             return;
         }
@@ -37,6 +42,7 @@ impl Dialogue {
             self.ours.pop_front();
         }
         self.ours.push_back(standing.heads);
+        self.shared = standing.shared;
     }
 
     /// "Unavailable" is also how the protocol denies a document.
@@ -65,9 +71,12 @@ impl Dialogue {
                 .as_ref()
                 .is_some_and(|it| is_ours(&it.heads) || (may_have_more && is_ours(&it.shared)));
         self.was_level |= is_confirmed;
-        // It has all that we both have, and takes no more.
-        let is_stuck = |it: &Standing| it.is_read_only && !is_blank && it.shared == it.heads;
-        match !is_confirmed && self.theirs.as_ref().is_some_and(is_stuck) {
+        // We have all that it has, by its word or by ours, and it takes no more.
+        let is_stuck = |it: &Standing| {
+            (it.is_read_only && it.shared == it.heads)
+                || (self.is_read_only && self.shared == it.heads)
+        };
+        match !is_confirmed && !is_blank && self.theirs.as_ref().is_some_and(is_stuck) {
             true => Err(Refusal::new(Cause::Forbidden, "it lets this link only read")),
             false => Ok(is_confirmed),
         }

@@ -14,6 +14,7 @@ use std::{
     ops::Deref,
     sync::Arc,
     task::{Context, Waker},
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -121,13 +122,13 @@ impl Pipe {
         let mut state = self.state.lock();
         if let Some(new) = channel.filter(|it| !state.wishes.channels.contains(it)) {
             state.wishes.channels.push(new);
-            state.wishes.asked += 1;
-            // In an outage, the first to come has done the waiting for all.
-            if state.link != LinkState::Down {
-                state.patience = Instant::now() + self.edge.rule.join_time;
-            }
-            state.wake();
+            state.ask(self.edge.rule.join_time);
         }
+    }
+
+    /// An end has lost what was brought to it, so joins must wait again.
+    pub(super) fn want_again(&self) {
+        self.state.lock().ask(self.edge.rule.join_time);
     }
 
     pub(super) fn note_edits(&self, amount: Backlog, is_awaited: bool) {
@@ -265,6 +266,15 @@ impl LinkState {
 }
 
 impl State {
+    fn ask(&mut self, join_time: Duration) {
+        self.wishes.asked += 1;
+        // In an outage, the first to come has done the waiting for all.
+        if self.link != LinkState::Down {
+            self.patience = Instant::now() + join_time;
+        }
+        self.wake();
+    }
+
     fn is_level(&self) -> bool {
         self.wishes.written == self.confirmed
     }

@@ -15,7 +15,7 @@ use crate::{
     route::{
         Greeting, Relay,
         table::Edge,
-        upstream::{Connection, Order, Pending, Protocol},
+        upstream::{Connection, Interest, Order, Pending, Protocol},
     },
     router::Router,
 };
@@ -43,6 +43,8 @@ pub(in crate::route) struct Ports {
     /// One for each protocol in use.
     shared: Vec<Connection>,
     undialled: Vec<Pending>,
+    /// In the connections that have carried events, which may outlast their seats.
+    speakers: HashMap<Seat, Interest>,
 }
 
 enum Port {
@@ -62,20 +64,18 @@ impl Ports {
     pub(super) fn new(pipe: Arc<Pipe>, router: Arc<Router>) -> Self {
         let outbox = Arc::new(Outbox::new(&router.config.limits));
         let room = pipe.edge.from.clone();
-        let (seats, seats_taken, shared, undialled, trail) = Default::default();
-        let greeting = Greeting { room, would_translate: false, trail };
-        let account = Account::new(Arc::clone(&outbox));
         Self {
             pipe,
             router,
-            greeting,
+            greeting: Greeting { room, would_translate: false, trail: Trail::default() },
             hears_recoded: true,
+            account: Account::new(Arc::clone(&outbox)),
             outbox,
-            account,
-            seats,
-            seats_taken,
-            shared,
-            undialled,
+            seats: HashMap::new(),
+            seats_taken: 0,
+            shared: Vec::new(),
+            undialled: Vec::new(),
+            speakers: HashMap::new(),
         }
     }
 
@@ -139,11 +139,12 @@ impl Ports {
     ) -> Seat {
         let is_shared = trail.is_empty();
         self.shared.retain(Connection::is_open);
+        self.speakers.retain(|_, interest| !interest.is_closed());
         let open = self.shared.iter().find(|it| is_shared && it.protocol.name() == protocol.name());
         let connection = open.cloned().unwrap_or_else(|| {
             let greeting = Greeting { trail, ..self.greeting.clone() };
-            let (rule, outbox) = (Arc::clone(&self.edge().rule), Arc::clone(&self.outbox));
-            let (connection, pending) = Connection::new(rule, protocol, greeting, outbox);
+            let (pipe, outbox) = (Arc::clone(&self.pipe), Arc::clone(&self.outbox));
+            let (connection, pending) = Connection::new(pipe, protocol, greeting, outbox);
             self.undialled.push(pending);
             self.shared.extend(is_shared.then(|| connection.clone()));
             connection
@@ -165,7 +166,13 @@ impl Ports {
                 mailbox.post(Letter { from: from.clone(), request: Request::Act(action), credit });
             }
             Some(Port::Upstream(connection)) => {
-                _ = connection.send(seat, Order::Act(action), credit)
+                let is_event = matches!(action, Action::Publish(_));
+                if is_event {
+                    self.speakers.entry(seat).or_insert_with(|| Arc::clone(&connection.interest));
+                }
+                if !connection.send(seat, Order::Act(action), credit) && is_event {
+                    self.pipe.note_dropped_events(1);
+                }
             }
             None => {}
         }

@@ -11,7 +11,6 @@ use std::{
 
 use bytes::Bytes;
 use syncmux_bus::{Action, Cause, Departure, Join, Notice, Presence, Refusal, Seat, Trail};
-
 use tokio::time::Instant;
 
 use super::{Ports, Side, strand::Ends};

@@ -48,7 +48,9 @@ impl Setting {
             Some(_) if is_bridged || table.meets_bridge(&edge.from) => Mode::Translating,
             _ => Mode::Plain,
         };
-        let links: Vec<_> = table.edges(&edge.from).filter(|it| it.to.is_none()).collect();
+        // A pipe starts over when its setting changes, and the links are nothing to one between rooms.
+        let links: Vec<_> =
+            table.edges(&edge.from).filter(|it| it.to.is_none() && edge.to.is_none()).collect();
         let is_own = |link: &Edge| link.rule.id == edge.rule.id;
         let has_crdt = |link: &&Edge| {
             link.rule.has_lane(Lane::Document)

@@ -10,6 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use syncmux_bus::{
     Action, Cause, Client, ClientContext, Close, Dial, Event, Join, Notice, ReceiptId, Refusal,
     Seat,
@@ -24,12 +25,15 @@ use crate::{
     config::Limits,
     connection::{Credit, Delivery, Outbox},
     presence::Now,
-    route::{Greeting, TRANSLATES, rule::Rule},
+    route::{Greeting, TRANSLATES, pipe::Pipe},
     transport::{AnyLink, Ended, Link},
 };
 
-/// How long the last frames may take to leave.
+/// How long the last frames may take to leave, once the pipe has lost interest.
 const FAREWELL_TIME: Duration = Duration::from_secs(1);
+
+/// And until then: as long as events are held in an outage.
+const PARTING_TIME: Duration = Duration::from_secs(30);
 
 /// How many frames are read before other tasks get a turn.
 const FRAMES_PER_TURN: usize = 256;
@@ -42,8 +46,11 @@ const UNREAD_ANSWERS: usize = 1024;
 pub(in crate::route) struct Connection {
     pub(in crate::route) protocol: Protocol,
     orders: mpsc::UnboundedSender<(Seat, Order, Credit)>,
-    _interest: Arc<oneshot::Sender<()>>,
+    pub(in crate::route) interest: Interest,
 }
+
+/// While one is kept, the connection is dialled and sends all its orders, even if it has no more.
+pub(in crate::route) type Interest = Arc<oneshot::Sender<()>>;
 
 pub(in crate::route) enum Order {
     Join(Box<Join>),
@@ -54,7 +61,7 @@ pub(in crate::route) enum Order {
 
 /// A connection that has yet to be dialled.
 pub(in crate::route) struct Pending {
-    rule: Arc<Rule>,
+    pipe: Arc<Pipe>,
     protocol: Protocol,
     greeting: Greeting,
     orders: mpsc::UnboundedReceiver<(Seat, Order, Credit)>,
@@ -79,7 +86,7 @@ struct Driver<'a> {
 
 impl Connection {
     pub(in crate::route) fn new(
-        rule: Arc<Rule>,
+        pipe: Arc<Pipe>,
         protocol: Protocol,
         greeting: Greeting,
         outbox: Arc<Outbox>,
@@ -87,8 +94,8 @@ impl Connection {
         let ((sender, orders), (interest, abandoned)) =
             (mpsc::unbounded_channel(), oneshot::channel());
         let pending =
-            Pending { rule, protocol, greeting, orders, abandoned, outbox, seats: Vec::new() };
-        (Self { protocol, orders: sender, _interest: Arc::new(interest) }, pending)
+            Pending { pipe, protocol, greeting, orders, abandoned, outbox, seats: Vec::new() };
+        (Self { protocol, orders: sender, interest: Arc::new(interest) }, pending)
     }
 
     /// `false` if the connection has ended.
@@ -104,7 +111,7 @@ impl Connection {
 impl Pending {
     /// Dials, and serves until either side ends it. Every seat is then evicted with the cause.
     pub(in crate::route) async fn run(mut self, limits: Limits) {
-        let rule = Arc::clone(&self.rule);
+        let rule = Arc::clone(&self.pipe.edge.rule);
         let upstream = rule.upstream().expect("only a route with a URL has connections");
         let dialled = tokio::select! {
             dialled = dial(upstream, self.protocol, &self.greeting) => dialled,
@@ -123,18 +130,16 @@ impl Pending {
         set_clocks(&mut cx);
         let client = self.protocol.side.open(&terms, &mut cx);
 
-        let (credits, answers, updates_sent, unconfirmed, confirmations) = Default::default();
-        let (pending, link_in_use, cx_in_use) = (&mut self, &mut link, &mut cx);
         let mut driver = Driver {
-            pending,
-            link: link_in_use,
+            pending: &mut self,
+            link: &mut link,
             client,
-            cx: cx_in_use,
-            credits,
-            answers,
-            updates_sent,
-            unconfirmed,
-            confirmations,
+            cx: &mut cx,
+            credits: Vec::new(),
+            answers: 0,
+            updates_sent: 0,
+            unconfirmed: BTreeSet::new(),
+            confirmations: Vec::new(),
         };
         let mut timer = pin!(sleep(Duration::ZERO));
         let turn = |task: &mut task::Context<'_>| match driver.turn(task, timer.as_mut()) {
@@ -145,13 +150,20 @@ impl Pending {
         drop(driver);
         failure.inspect(|why| self.evict(why));
         let close = Close::new(Close::NORMAL, "the link is released");
-        let _either_way = timeout(FAREWELL_TIME, link.close(cx.frames, Some(close))).await;
+        tokio::select! {
+            _ = timeout(PARTING_TIME, link.close(cx.frames, Some(close))) => {}
+            () = self.abandoned.then(|_| sleep(FAREWELL_TIME)) => {}
+        }
     }
 
     fn evict(&mut self, why: &Refusal) {
         self.orders.close();
         while let Ok((seat, order, _)) = self.orders.try_recv() {
-            self.seats.extend(matches!(order, Order::Join(_)).then_some(seat));
+            match order {
+                Order::Join(_) => self.seats.push(seat),
+                Order::Act(Action::Publish(_)) => self.pipe.note_dropped_events(1),
+                _ => {}
+            }
         }
         for &seat in &self.seats {
             self.tell(seat, Notice::Evicted(why.clone()));
@@ -227,6 +239,10 @@ impl Driver<'_> {
                 self.unconfirmed.insert((seat, self.updates_sent));
                 let receipt = Some(ReceiptId(self.updates_sent));
                 self.client.handle_action(seat, Action::Update(updates, receipt), self.cx);
+            }
+            Order::Act(Action::Leave) => {
+                self.pending.seats.retain(|&other| other != seat);
+                self.client.handle_action(seat, Action::Leave, self.cx);
             }
             Order::Act(action) => self.client.handle_action(seat, action, self.cx),
             Order::Confirm(receipt, version) => {

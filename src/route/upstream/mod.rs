@@ -17,7 +17,7 @@ use crate::{
     config::{self, Config, Route, Translator},
     transport::dial::{Dialer, Trust, Url},
 };
-pub(super) use connection::{Connection, Order, Pending};
+pub(super) use connection::{Connection, Interest, Order, Pending};
 pub(super) use protocol::Protocol;
 
 /// Handshakes at once, so that an upstream that comes back is not met by every room together.
