@@ -6,6 +6,8 @@ import { test } from "node:test";
 
 import { add, call, RoomApi } from "./support/api.js";
 import { SiltPeer, startGateway } from "./support/index.js";
+import { TcpProxy } from "./support/proxy.js";
+import { linkIs, route, uplink } from "./support/routes.js";
 
 const METHODS = ["get", "post", "put", "patch", "delete"];
 const SOURCES = new URL("../../src/", import.meta.url);
@@ -92,6 +94,23 @@ test("each operation answers as described, and no other method is served", async
       assert.ok(content ? type in content : !type, `${where} answers ${type}`);
       check(description, content?.[type].schema ?? {}, answer.body, where);
     }
+  }
+});
+
+test("links are as described, between rooms and to an upstream that is down", async (t) => {
+  const { gateway: origin, description } = await described(t);
+  const proxy = await TcpProxy.start(t, origin);
+  proxy.cut();
+  const link = uplink(proxy.url, "silt", { from: "a", join_time: "10ms" });
+  const edge = await startGateway(t, { config: route({ from: "a", to: "b" }) + link });
+  await SiltPeer.open(t, edge.url, "a");
+  await linkIs(edge, "a", "down");
+
+  for (const template of ["/api/links", "/api/rooms/{name}"]) {
+    const { body } = await call(edge, "GET", template.replace("{name}", "a"));
+    const { schema } = description.paths[template].get.responses[200].content["application/json"];
+    assert.equal(body.links.length, 2);
+    check(description, schema, body, template);
   }
 });
 

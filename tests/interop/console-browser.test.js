@@ -18,6 +18,8 @@ import {
   until,
   YjsPeer,
 } from "./support/index.js";
+import { TcpProxy } from "./support/proxy.js";
+import { uplink } from "./support/routes.js";
 
 const MARKUP = `<img src=x onerror="window.ran=1">&amp;</pre><b>'é😀`;
 
@@ -122,6 +124,31 @@ test("the console", async (t) => {
     await shows(page, "#health", "does not answer");
     await gateway.restart();
     await shows(page, "#health", "ready");
+  });
+
+  await t.test("shows a link's state, backlog and whole reason, and not its token", async (t) => {
+    const proxy = await TcpProxy.start(t, await startGateway(t));
+    const to = `${proxy.url}/loro`;
+    const config = uplink(proxy.url, "loro", { to: `${to}?token=secret`, idle_time: "50ms" });
+    const edge = await startGateway(t, { config });
+    const writer = await CLIENTS[0].open(t, edge.url, MARKUP);
+    const page = await browser.open(t, edge.httpUrl);
+    await shows(page, "#links tr", `${MARKUP}${to}linked`);
+
+    proxy.cut();
+    writer.append("unsent");
+    await shows(page, "#links tr", "down1 update, ");
+    await shows(page, "#links td:last-child", "the upstream: ");
+    await page.setViewportSize({ width: 900, height: 700 });
+    const isCut = await page.evaluate(() => {
+      const reason = document.querySelector("#links td:last-child");
+      return reason.scrollWidth > reason.clientWidth;
+    });
+    assert.equal(isCut, false);
+
+    proxy.restore();
+    await writer.close();
+    await page.locator("#routes").waitFor({ state: "hidden" });
   });
 
   await t.test("asks for an admin's token where the gateway has credentials", async (t) => {

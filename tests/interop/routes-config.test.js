@@ -11,6 +11,7 @@ import {
   becomes,
   fallsSilent,
   heardUntil,
+  linkIs,
   linksOf,
   route,
   sees,
@@ -147,4 +148,17 @@ test("SIGHUP leaves the link of an unchanged route open, and closes a removed on
   await edge.reload("");
   await becomes(() => proxy.open, 0);
   assertNeverClosed(writer);
+});
+
+test("SIGHUP that links a room leaves its members in the rooms that it is routed to", async (t) => {
+  const origin = await startGateway(t);
+  const kept = route({ from: "a", to: "b" });
+  const { gateway, ann, bob } = await occupied(t, kept);
+  await sees(bob, ["ann"]);
+
+  await gateway.reload(kept + uplink(origin.url, "yjs", { from: "a" }));
+  await linkIs(gateway, "a", "linked");
+  ann.emit("marker");
+  await heardUntil(bob, "marker");
+  assert.deepEqual(bob.framesOf("leave"), []);
 });
