@@ -48,8 +48,12 @@ pub(super) struct Dialling {
 impl Dialling {
     pub(super) fn target(self, url: &str) -> Result<Target, Failure> {
         let trust = self.ca_file.map(Trust::CaFile).or(self.cert_sha256.map(Trust::Pinned));
-        let limits =
-            Limits { handshake_time: self.timeout.max(HANDSHAKE_TIME), ..Limits::default() };
+        let usual = Limits::default();
+        let limits = Limits {
+            handshake_time: self.timeout.max(HANDSHAKE_TIME),
+            quic_silence_time: self.timeout.max(usual.quic_silence_time),
+            ..usual
+        };
         let headers: Option<HeaderMap> = self.header.iter().map(|line| header(line)).collect();
         Ok(Target {
             url: url.parse().map_err(Failure::new)?,
