@@ -148,7 +148,7 @@ export class AutomergePeer {
  * The stock adapter cannot be stopped while it waits to retry, and in Node it throws when a socket
  * is reset or closing. This one can be, and does not. What it sends is unchanged.
  */
-class RecordingAdapter extends WebSocketClientAdapter {
+export class RecordingAdapter extends WebSocketClientAdapter {
   sockets = new Sockets();
   /** @type {import("@automerge/automerge-repo").Message[]} All but `peer` and `error`. */
   received = [];

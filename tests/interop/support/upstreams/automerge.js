@@ -12,6 +12,7 @@ const repo = new Repo({
   network: [new WebSocketServerAdapter(/** @type {any} */ (server))],
   storage: directory ? new NodeFSStorageAdapter(directory) : undefined,
   sharePolicy: async () => false,
+  enableRemoteHeadsGossiping: process.env.GOSSIP === "1",
 });
 
 process.once("SIGTERM", async () => {
