@@ -1,5 +1,5 @@
 // The Automerge conformance suite, against the gateway, the published server and client, and a
-// proxy that breaks rules. docs/conformance/automerge.md explains the failures that are pinned here.
+// proxy that breaks rules. docs/conformance/automerge.md explains the pinned failures.
 
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";

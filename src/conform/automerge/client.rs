@@ -20,7 +20,7 @@ use crate::conform::{
     case::{Outcome, ensure, ensure_eq, unsupported},
 };
 
-/// Nothing can prompt a client before the handshake, nor make it broadcast. It is watched this long.
+/// How long a client is watched where no message can prompt it.
 const WATCH_SECONDS: u64 = 1;
 
 pub(super) fn handshake() -> Topic<Visit> {

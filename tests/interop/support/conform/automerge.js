@@ -18,7 +18,9 @@ export const BREAKERS = {
   },
   "handshake/5": {
     rule: "accepts any version",
-    breaker: () => ({ toServer: on("join", (it) => ({ ...it, supportedProtocolVersions: ["1"] })) }),
+    breaker: () => ({
+      toServer: on("join", (it) => ({ ...it, supportedProtocolVersions: ["1"] })),
+    }),
   },
   "handshake/10": {
     rule: "puts its metadata where the specification does",
@@ -77,7 +79,9 @@ export const BREAKERS = {
   },
   "gossip/5": {
     rule: "never unsubscribes",
-    breaker: () => ({ toServer: on("remote-subscription-change", (it) => ({ ...it, remove: [] })) }),
+    breaker: () => ({
+      toServer: on("remote-subscription-change", (it) => ({ ...it, remove: [] })),
+    }),
   },
 };
 
