@@ -58,6 +58,12 @@ impl<'a> Plan<'a> {
         let patience = Duration::from_secs(60);
         Self { title, entrants, patience, is_single: false, is_bridged: false, ratios: None }
     }
+
+    /// The Node servers are slow, so by default one that no target depends on runs once.
+    fn repeats(&self, Row { entrant, .. }: &Row) -> bool {
+        matches!(entrant.kind, Kind::Gateway | Kind::Floor)
+            || self.ratios.is_some_and(|(peer, _)| peer == *entrant)
+    }
 }
 
 impl<'a> Bench<'a> {
@@ -80,7 +86,7 @@ impl<'a> Bench<'a> {
         let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
         let load = fs::read_to_string("/proc/loadavg").unwrap_or_default();
         format!(
-            "{} cores of {}, load average {} at the start. Runs: {}.{}",
+            "{} cores of {}, load average {} at the start. Runs: up to {}.{}",
             thread::available_parallelism().map_or(1, NonZero::get),
             model.map_or(std::env::consts::ARCH, |(_, model)| model),
             load.split(' ').next().unwrap_or_default(),
@@ -98,7 +104,8 @@ impl<'a> Bench<'a> {
         let entrants = plan.entrants.iter().filter(|entrant| self.includes(entrant.kind));
         let mut rows: Vec<_> = entrants.copied().map(Row::new).collect();
         for run in 1..=if plan.is_single { 1 } else { self.runs() } {
-            for row in rows.iter_mut().filter(|row| row.failure.is_none()) {
+            let is_due = |row: &Row| run == 1 || self.options.runs.is_some() || plan.repeats(row);
+            for row in rows.iter_mut().filter(|row| row.failure.is_none() && is_due(row)) {
                 let start = Instant::now();
                 match self.run_once(&plan, row.entrant, &work).await {
                     Ok(figures) => row.runs.push(figures),

@@ -28,7 +28,6 @@ async fn forward(stream: TcpStream, rooms: Arc<Mutex<HashMap<String, Room>>>) ->
     let (own, mut queue) = mpsc::unbounded_channel();
     let mut room = Room::default();
     // Before the answer, so that a client misses nothing once it is connected.
-    #[expect(clippy::result_large_err, reason = "the type is tungstenite's")]
     let join = |request: &Request, response| {
         room = Arc::clone(rooms.lock().entry(request.uri().path().into()).or_default());
         room.lock().push(own.clone());

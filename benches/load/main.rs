@@ -18,7 +18,10 @@ mod workloads;
 use std::{error::Error, fs, num::NonZero, path::PathBuf, process::ExitCode};
 
 use clap::{Parser, ValueEnum};
-use tokio::runtime::{self, Runtime};
+use tokio::{
+    runtime::{self, Runtime},
+    signal::unix::{SignalKind, signal},
+};
 
 use crate::{bench::Bench, server::Kind, workloads::Workload};
 
@@ -34,7 +37,7 @@ struct Options {
     /// The servers to run, with commas between them [default: all]
     #[arg(long, value_delimiter = ',')]
     servers: Vec<Kind>,
-    /// How many runs each median is taken from [default: 3, or 1 with --quick]
+    /// How many runs each median is taken from [default: 3, or 1 for a server that no target needs]
     #[arg(long, value_name = "N")]
     runs: Option<NonZero<usize>>,
     /// The editing trace for `long`, as gzipped JSON
@@ -88,14 +91,30 @@ fn run(mut options: Options) -> Result {
     let bench = Bench::new(&options, trace);
     println!("{}", bench.setting());
     let runtime = one_thread()?;
-    for workload in &options.workloads {
-        runtime.block_on(workload.run(&bench))?;
-        if let Some(path) = &options.json {
-            fs::write(path, format!("{:#}\n", bench.json()))
-                .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+    let outcome = runtime.block_on(unless_stopped(async {
+        for workload in &options.workloads {
+            workload.run(&bench).await?;
+            if let Some(path) = &options.json {
+                fs::write(path, format!("{:#}\n", bench.json()))
+                    .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+            }
         }
+        bench.conclude()
+    }));
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Drops the work on a signal, which ends its server and removes the data.
+async fn unless_stopped(work: impl Future<Output = Result>) -> Result {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    tokio::select! {
+        biased;
+        _ = interrupt.recv() => Err("interrupted".into()),
+        _ = terminate.recv() => Err("terminated".into()),
+        outcome = work => outcome,
     }
-    bench.conclude()
 }
 
 /// The generator shares its cores with the server, so it takes only one.

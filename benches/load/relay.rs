@@ -24,6 +24,7 @@ use crate::{
 
 pub(crate) const CPU: &str = "CPU µs/edit";
 pub(crate) const P99: &str = "p99 ms";
+pub(crate) const PEAK: &str = "Peak MiB";
 
 /// How many rooms are being opened at once.
 pub(crate) const OPENING: usize = 16;
@@ -81,7 +82,7 @@ impl Relay {
         }
         server.flushed(opened).await?;
         let cpu = cpu.elapsed()?.as_secs_f64() * 1e6 / (self.rooms * self.edits) as f64;
-        let resident = server.resident_kib()? / 1024.0;
+        let [resident, peak] = [server.resident_kib()?, server.peak_kib()?].map(|it| it / 1024.0);
 
         finished.sort_by_key(|it| (it.room, !it.is_writer));
         let (mut reads, mut acks) = self.review(&mut finished)?;
@@ -90,6 +91,7 @@ impl Relay {
             ("p50 ms", reads.millis(50)),
             (P99, reads.millis(99)),
             ("Resident MiB", resident),
+            (PEAK, peak),
         ]);
         if !acks.is_empty() {
             found.extend(figures([

@@ -136,13 +136,20 @@ impl Replica {
         let Some((last, earlier)) = payloads.split_last() else { return Ok(()) };
         match self {
             Self::Yjs(doc, _) => {
-                let mut transaction = doc.transact_mut();
-                for update in payloads {
-                    transaction.apply_update(Update::decode_v1(update)?)?;
+                // Merging the edits of one transaction takes quadratic memory, and each merge
+                // recounts the text, so neither one transaction nor one for each will do.
+                for updates in payloads.chunks(256) {
+                    let mut transaction = doc.transact_mut();
+                    for update in updates {
+                        transaction.apply_update(Update::decode_v1(update)?)?;
+                    }
                 }
             }
             Self::Loro(doc) => {
-                doc.import_batch(&payloads.iter().map(|it| it.to_vec()).collect::<Vec<_>>())?;
+                // `import_batch` takes quadratic time and memory: 1.5 GB for 8,000 edits in a row.
+                for update in payloads {
+                    doc.import(update)?;
+                }
             }
             Self::Automerge(doc, state) => {
                 // Each import walks the whole history, so a backlog goes in as one.

@@ -158,7 +158,11 @@ impl Server {
     }
 
     pub(crate) fn resident_kib(&self) -> Result<f64> {
-        usage::resident_kib(self.process.id())
+        usage::memory_kib(self.process.id(), "VmRSS")
+    }
+
+    pub(crate) fn peak_kib(&self) -> Result<f64> {
+        usage::memory_kib(self.process.id(), "VmHWM")
     }
 
     /// Waits until it has nothing left to do.

@@ -51,9 +51,10 @@ pub(crate) fn busy_time() -> Result<Duration> {
     Ok(Duration::from_nanos(field(&schedstat, 0)? + field(&schedstat, 1)?))
 }
 
-pub(crate) fn resident_kib(pid: u32) -> Result<f64> {
+/// A line of the process's status, such as `VmRSS`.
+pub(crate) fn memory_kib(pid: u32, name: &str) -> Result<f64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let line = status.lines().find(|line| line.starts_with("VmRSS:"));
+    let line = status.lines().find(|line| line.starts_with(name));
     Ok(field(line.ok_or("the process has ended")?, 1)? as f64)
 }
 

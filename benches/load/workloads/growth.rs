@@ -13,7 +13,7 @@ use crate::{
     Result,
     bench::{Bench, Bound, Plan},
     member::{Member, Room, room_name},
-    relay::{CPU, OPENING, Relay},
+    relay::{CPU, OPENING, PEAK, Relay},
     script::{self, EDIT_BYTES},
     server::{Entrant, LORO, Server, YJS},
     table::{Figures, Table, figures},
@@ -81,7 +81,7 @@ async fn compare(
             (&format!("{cost}, 1×"), before),
             (&format!("{cost}, 10×"), after),
         ]);
-        found.extend(large.into_iter().filter(|(name, _)| name == HELD));
+        found.extend(large.into_iter().filter(|(name, _)| name == HELD || name == PEAK));
         Ok(found)
     };
     let table = bench.measure(Plan::new(title, entrants), both).await;
