@@ -6,7 +6,6 @@ mod bridge;
 mod catalog;
 mod cli;
 mod config;
-#[allow(dead_code)]
 mod conform;
 mod connection;
 mod console;

@@ -140,11 +140,6 @@ impl Socket {
         heard
     }
 
-    /// The next frame, whatever it is. `expected` says what the case waits for.
-    pub(super) async fn next(&mut self, expected: impl Display) -> Outcome<Frame> {
-        self.find(expected, |frame| Ok(Some(frame))).await
-    }
-
     /// Reads until `pick` takes a frame, or objects to one.
     pub(super) async fn find<T>(
         &mut self,

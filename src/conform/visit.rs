@@ -49,8 +49,7 @@ pub(super) struct Visit {
 pub(super) struct Guest {
     pub(super) socket: Socket,
     pub(super) transport: Transport,
-    /// As it was sent, without the query.
-    pub(super) path: String,
+
     /// The WebSocket subprotocols that it has offered.
     pub(super) offered: Vec<String>,
 }
@@ -116,6 +115,6 @@ impl Visit {
         };
         self.log.remark(name, Sender::Client, format!("connects to {path:?} over {transport:?}"));
         let wiring = Wiring { peer: Sender::Client, log: &self.log, patience: *patience, pumps };
-        Some(Guest { socket: Socket::new(name, link, wiring), transport, path, offered })
+        Some(Guest { socket: Socket::new(name, link, wiring), transport, offered })
     }
 }

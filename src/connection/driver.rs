@@ -10,7 +10,7 @@ use std::{
 use syncmux_bus::{Close, Context, Event, Response, Session};
 use tokio::time::{Sleep, sleep_until};
 
-use super::{Outbox, Seats};
+use super::{Outbox, Seats, bell::Bell};
 use crate::gateway::stopping;
 use crate::presence::Now;
 use crate::transport::{Ended, Link};
@@ -31,22 +31,32 @@ const QUICK_FRAME_BYTES: usize = 512 << 10;
 const QUICK_LISTING: usize = 256;
 
 pub(super) struct Driver<'a, L> {
-    pub(super) link: &'a mut L,
-    pub(super) session: Box<dyn Session>,
-    pub(super) cx: &'a mut Context,
-    pub(super) seats: Seats,
-    pub(super) outbox: Arc<Outbox>,
+    link: &'a mut L,
+    session: Box<dyn Session>,
+    cx: &'a mut Context,
+    seats: Box<Seats>,
+    outbox: Arc<Outbox>,
     /// Frames that reading has queued since the link was last drained.
-    pub(super) answers: usize,
+    answers: usize,
     /// The rooms have been asked for their last receipts.
-    pub(super) is_flushed: bool,
+    is_flushed: bool,
 }
 
-impl<L: Link> Driver<'_, L> {
+impl<'a, L: Link> Driver<'a, L> {
+    pub(super) fn new(
+        link: &'a mut L,
+        (session, seats): (Box<dyn Session>, Box<Seats>),
+        cx: &'a mut Context,
+        outbox: Arc<Outbox>,
+    ) -> Self {
+        Self { link, session, cx, seats, outbox, answers: 0, is_flushed: false }
+    }
+
     /// Returns the close that the peer is owed, if it is still there to hear one.
     pub(super) async fn run(mut self) -> Option<Close> {
         let mut timer = pin!(sleep_until(self.cx.now.into()));
-        let Ended(close) = poll_fn(|task| match self.turn(task, timer.as_mut()) {
+        let reading = Bell::new();
+        let Ended(close) = poll_fn(|task| match self.turn(task, &reading, timer.as_mut()) {
             Ok(()) => Poll::Pending,
             Err(ended) => Poll::Ready(ended),
         })
@@ -56,7 +66,12 @@ impl<L: Link> Driver<'_, L> {
     }
 
     /// Does all that can be done now, and arranges to be woken for the rest.
-    fn turn(&mut self, task: &mut task::Context<'_>, timer: Pin<&mut Sleep>) -> Result<(), Ended> {
+    fn turn(
+        &mut self,
+        task: &mut task::Context<'_>,
+        reading: &Bell,
+        timer: Pin<&mut Sleep>,
+    ) -> Result<(), Ended> {
         self.outbox.register(task);
         set_clocks(self.cx);
         if let Some(close) = self.outbox.closed() {
@@ -69,7 +84,10 @@ impl<L: Link> Driver<'_, L> {
         if self.outbox.is_dismissed() {
             return self.wind_down(task);
         }
-        let paused = self.read(task)?;
+        let paused = reading.answer(task).map_or(Ok(false), |mut own| self.read(&mut own))?;
+        if paused {
+            reading.keep_ringing();
+        }
         self.write(task)?;
         if paused && self.may_read() {
             task.waker().wake_by_ref();
@@ -155,9 +173,10 @@ impl<L: Link> Driver<'_, L> {
     fn arm(&self, task: &mut task::Context<'_>, mut timer: Pin<&mut Sleep>) {
         let Some(deadline) = self.session.deadline() else { return };
         let armed = timer.deadline().into_std();
-        if deadline < armed || armed <= self.cx.now {
-            timer.as_mut().reset(deadline.into());
+        if armed > self.cx.now && deadline >= armed {
+            return;
         }
+        timer.as_mut().reset(deadline.into());
         if timer.poll(task).is_ready() {
             task.waker().wake_by_ref();
         }

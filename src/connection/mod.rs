@@ -1,5 +1,6 @@
 //! One peer's connection: any front-end on any transport.
 
+mod bell;
 mod credit;
 mod driver;
 mod errand;
@@ -12,7 +13,7 @@ mod seats;
 
 use std::{future::poll_fn, sync::Arc, task::Poll, time::Instant};
 
-use syncmux_bus::{Close, Context, Frame, FrontEnd};
+use syncmux_bus::{Close, Context, Frame, FrontEnd, Session};
 use tokio::time::timeout;
 
 use crate::{
@@ -34,34 +35,46 @@ pub(crate) use registry::Registry;
 pub(crate) use seats::Seats;
 
 /// Serves a link until either side ends it.
-pub(crate) async fn serve(gateway: Arc<Gateway>, target: Target, caller: Caller, link: impl Link) {
-    let mut link = Metered::new(link);
-    let mut cx = Context::new(Instant::now());
-    let close = converse(&gateway, target, caller, &mut link, &mut cx).await;
-    tracing::debug!(?close, "connection ended");
+///
+/// It is no `async fn`, and its start and its end are boxed, so that an idle connection carries
+/// neither a second copy of its arguments nor the state of those steps.
+pub(crate) fn serve(
+    gateway: Arc<Gateway>,
+    target: Target,
+    caller: Caller,
+    link: impl Link,
+) -> impl Future<Output = ()> {
+    let (mut link, request) = (Box::new(Metered::new(link)), Box::new((target, caller)));
+    async move {
+        let mut cx = Context::new(Instant::now());
+        let outbox = Arc::new(Outbox::new(&gateway.config.limits));
+        let registration = gateway.connections.register(&outbox);
+        let opened = Box::pin(open(&gateway, *request, &mut link, &mut cx, &outbox)).await;
+        let close = match opened {
+            Ok(opened) => Driver::new(&mut *link, opened, &mut cx, outbox).run().await,
+            Err(Ended(close)) => close,
+        };
+        drop(registration);
+        tracing::debug!(?close, "connection ended");
 
-    // Boxed, so that a connection does not carry this state for all of its life.
-    let farewell = Box::pin(link.close(cx.frames, close));
-    if timeout(gateway.config.limits.silence_time, farewell).await.is_err() {
-        tracing::debug!("the peer did not take its last frames");
+        let time = gateway.config.limits.silence_time;
+        if Box::pin(timeout(time, link.close(cx.frames, close))).await.is_err() {
+            tracing::debug!("the peer did not take its last frames");
+        }
     }
 }
 
-async fn converse(
+/// The request ends here: its headers hold on to the whole buffer that they were read into.
+async fn open(
     gateway: &Arc<Gateway>,
-    target: Target,
-    caller: Caller,
+    (target, caller): (Target, Caller),
     link: &mut Metered<impl Link>,
     cx: &mut Context,
-) -> Option<Close> {
-    let outbox = Arc::new(Outbox::new(&gateway.config.limits));
-    let _registration = gateway.connections.register(&outbox);
+    outbox: &Arc<Outbox>,
+) -> Result<(Box<dyn Session>, Box<Seats>), Ended> {
     let (front_end, first) = match target.front_end {
         Some(front_end) => (front_end, None),
-        None => match Box::pin(recognise(gateway, link, &outbox)).await {
-            Ok((front_end, first)) => (front_end, Some(first)),
-            Err(Ended(close)) => return close,
-        },
+        None => recognise(gateway, link, outbox).await.map(|(end, first)| (end, Some(first)))?,
     };
 
     let pass = gateway.authority.pass(&caller, &gateway.config);
@@ -69,26 +82,21 @@ async fn converse(
     outbox.introduce(Peer { protocol: front_end.name(), transport, address });
     link.introduce(front_end.name(), transport);
     let greeting = Greeting::of(&caller);
-    if let Some(greeting) = &greeting
-        && let Err(close) = Box::pin(greet(gateway, greeting, &pass)).await
-    {
-        return Some(close);
+    if let Some(greeting) = &greeting {
+        greet(gateway, greeting, &pass).await.map_err(|close| Ended(Some(close)))?;
     }
     let relay = greeting.map(|greeting| Arc::new(greeting.relay()));
     driver::set_clocks(cx);
-    let mut session = {
-        let mut opening = gateway.opening(target.room);
-        opening.datagram_size = link.datagram_size();
-        opening.subprotocol = target.subprotocol;
-        opening.is_relay = relay.is_some();
-        front_end.open(&opening, cx)
-    };
+    let mut opening = gateway.opening(target.room);
+    opening.datagram_size = link.datagram_size();
+    opening.subprotocol = target.subprotocol;
+    opening.is_relay = relay.is_some();
+    let mut session = front_end.open(&opening, cx);
     if let Some(first) = first {
         session.handle_frame(first, cx);
     }
-    let seats = Seats::new(Arc::clone(gateway), front_end.name(), Arc::clone(&outbox), pass)
-        .for_relay(relay);
-    Driver { link, session, cx, seats, outbox, answers: 0, is_flushed: false }.run().await
+    let seats = Seats::new(Arc::clone(gateway), front_end.name(), Arc::clone(outbox), pass);
+    Ok((session, Box::new(seats.for_relay(relay))))
 }
 
 /// Gets a bridged room ready for an edge, and turns away one that would translate it too.

@@ -134,13 +134,20 @@ impl Http {
         };
         let pass = Arc::clone(&self.pass);
         let (gateway, upgraded) = (Arc::clone(&self.gateway), hyper::upgrade::on(request));
-        self.gateway.tasks.spawn(async move {
-            let Ok(upgraded) = upgraded.await else { return };
-            let link = WebSocket::new(upgraded, &gateway.config.limits).await;
+        // Boxed, so that a connection does not carry the state of these steps for all of its life.
+        let admitted = Box::pin(async move {
+            let link = WebSocket::new(upgraded.await.ok()?, &gateway.config.limits).await;
             match refusal {
-                None => connection::serve(gateway, target, caller, link).await,
-                Some(close) => transport::refuse(link, close).await,
+                None => Some(Box::pin(connection::serve(gateway, target, caller, link))),
+                Some(close) => {
+                    transport::refuse(link, close).await;
+                    None
+                }
             }
+        });
+        self.gateway.tasks.spawn(async move {
+            let Some(served) = admitted.await else { return };
+            served.await;
             drop(pass);
         });
         response

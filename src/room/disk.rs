@@ -98,7 +98,7 @@ impl Log for Disk {
         self.0.lock().waiting.push((entries.to_vec(), done));
     }
 
-    fn hurry(&self) {}
+    fn hurry(&self, _: crate::store::Haste) {}
 
     fn compact(&mut self, snapshot: &[Entry]) -> BoxFuture<'static, Result<(), StoreError>> {
         self.0.lock().stored = snapshot.to_vec();

@@ -116,7 +116,11 @@ impl Documents {
         };
         match self.position(kind) {
             Some(index) => discard(mem::replace(&mut self.documents[index], document)),
-            None => self.documents.push(document),
+            None => {
+                // Most rooms have one.
+                self.documents.reserve_exact(1);
+                self.documents.push(document);
+            }
         }
     }
 

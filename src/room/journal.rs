@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use super::{Address, Mailbox};
 use crate::{
     connection::{Credit, Delivery, size_of_notice},
-    store::{Entry, Log, StoreError},
+    store::{Entry, Haste, Log, StoreError},
 };
 
 /// With this much waiting for a slow disk, the room stops and waits too.
@@ -23,6 +23,9 @@ pub(super) struct Journal {
     progress: Arc<Progress>,
     held: VecDeque<Held>,
     held_bytes: usize,
+    /// How many records must be stored for the last notice that is more than a member's receipt.
+    pressing: u64,
+    hurried: u64,
 }
 
 /// The room's record for the catalog, to be stored with an append.
@@ -63,7 +66,15 @@ impl Journal {
     pub(super) fn new(log: Box<dyn Log>, mailbox: Arc<Mailbox>) -> Self {
         let progress =
             Arc::new(Progress { state: Mutex::default(), changed: Notify::new(), mailbox });
-        Self { log, appended: 0, progress, held: VecDeque::new(), held_bytes: 0 }
+        Self {
+            log,
+            appended: 0,
+            progress,
+            held: VecDeque::new(),
+            held_bytes: 0,
+            pressing: 0,
+            hurried: 0,
+        }
     }
 
     /// The authors get their `credits` back when the disk has the record.
@@ -90,6 +101,9 @@ impl Journal {
     /// update was not new: the copy that came first may still be on its way.
     pub(super) fn once_stored(&mut self, to: &Address, notice: Notice, delivery: Delivery) {
         self.held_bytes += size_of_notice(&notice);
+        if !matches!(notice, Notice::Receipt(_)) || to.connection().is_none() {
+            self.pressing = self.appended;
+        }
         self.held.push_back(Held { after: self.appended, to: to.clone(), notice, delivery });
     }
 
@@ -104,7 +118,7 @@ impl Journal {
     pub(super) fn release(&mut self) -> Result<(), StoreError> {
         let awaited = self.held.back().map_or(0, |held| held.after);
         let mut state = self.progress.state.lock();
-        let is_urgent = awaited > state.awaited.max(state.finished);
+        let is_awaited = awaited > state.awaited.max(state.finished);
         state.awaited = state.awaited.max(awaited);
         let (stored, failure) = (state.stored, state.failure.clone());
         drop(state);
@@ -113,8 +127,11 @@ impl Journal {
             self.held_bytes -= size_of_notice(&held.notice);
             held.to.send(held.notice, held.delivery);
         }
-        if is_urgent {
-            self.log.hurry();
+        if self.pressing > self.hurried.max(stored) {
+            self.hurried = self.pressing;
+            self.log.hurry(Haste::Full);
+        } else if is_awaited {
+            self.log.hurry(Haste::Mild);
         }
         failure.map_or(Ok(()), Err)
     }
@@ -126,7 +143,7 @@ impl Journal {
     /// Waits until every append has finished, and sends what waited for those that succeeded.
     pub(super) async fn settle(&mut self) -> Result<(), StoreError> {
         while self.progress.state.lock().finished < self.appended {
-            self.log.hurry();
+            self.log.hurry(Haste::Full);
             self.progress.changed.notified().await;
         }
         self.release()

@@ -60,10 +60,18 @@ pub(crate) trait Log: Send + Sync {
     fn append(&mut self, entries: &[Entry], resource: Option<Bytes>, done: Done);
 
     /// Someone is waiting for the appends so far, so they should not wait for company.
-    fn hurry(&self);
+    fn hurry(&self, haste: Haste);
 
     /// Replaces all that is stored by `snapshot`. Every append must have succeeded by now.
     fn compact(&mut self, snapshot: &[Entry]) -> BoxFuture<'static, Result<(), StoreError>>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Haste {
+    /// Only receipts wait, for clients that go on typing meanwhile. While many rooms write, they may
+    /// share a sync.
+    Mild,
+    Full,
 }
 
 /// What is kept beside the rooms' logs.

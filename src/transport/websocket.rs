@@ -38,7 +38,7 @@ use super::{Ended, Link, activity::Watched, rate::Rate, slicer::Slicer};
 use crate::config::Limits;
 
 /// Every connection holds a read buffer, however idle it is.
-const READ_BUFFER_BYTES: usize = 4 << 10;
+const READ_BUFFER_BYTES: usize = 2 << 10;
 
 /// Frames are gathered into writes of this size. A larger message goes in pieces of it, because
 /// the write buffer never shrinks.

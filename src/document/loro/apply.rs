@@ -1,8 +1,8 @@
 //! Hands screened updates to the library, so that one that waits cannot harm the others.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 
-use loro::{ContainerID, ExportMode, LoroDoc, LoroError};
+use loro::{ContainerID, ExportMode, IdSpan, LoroDoc, LoroError};
 use syncmux_bus::Refusal;
 
 use super::{
@@ -89,7 +89,7 @@ impl Loro {
             }
         }
         // The library undoes a failed update, but not the others of its batch.
-        if (updates.len() == 1 || can_join(updates)) && self.doc.oplog_vv() == self.version {
+        if joinable(updates) >= updates.len() && self.doc.oplog_vv() == self.version {
             Err(ImportError::Refused(fault))
         } else {
             Err(ImportError::Tainted(fault))
@@ -170,23 +170,30 @@ fn found(snapshot: &Update) -> Result<Doc, Refusal> {
     Ok(doc)
 }
 
-/// Each call costs as much as the document's concurrency and its waiting updates, so make one.
-fn import_all(doc: &LoroDoc, updates: &[&Update]) -> Result<(), LoroError> {
-    let all = || updates.iter().map(|update| &*update.bytes);
-    match updates {
-        [] => return Ok(()),
-        [update] => doc.import(&update.bytes),
-        _ if can_join(updates) => doc.import(&envelope::join(all())),
-        _ => doc.import_batch(&all().map(<[u8]>::to_vec).collect::<Vec<_>>()),
+/// Each call costs as much as the document's concurrency and its waiting updates, so make few.
+/// The library's `import_batch` is no help: its memory is quadratic in a run of keystrokes.
+fn import_all(doc: &LoroDoc, mut updates: &[&Update]) -> Result<(), LoroError> {
+    while !updates.is_empty() {
+        let run = updates.split_off(..joinable(updates)).expect("a run lies within the updates");
+        match run {
+            [update] => doc.import(&update.bytes)?,
+            _ => doc.import(&envelope::join(run.iter().map(|update| &*update.bytes)))?,
+        };
     }
-    .map(drop)
+    Ok(())
 }
 
-/// Within one update the library does not check that operations of the same id agree.
-fn can_join(updates: &[&Update]) -> bool {
-    let mut spans: Vec<_> = updates.iter().flat_map(|update| &update.spans).collect();
-    spans.sort_unstable_by_key(|span| (span.peer, span.counter.start));
-    spans.is_sorted_by(|a, b| a.peer != b.peer || a.counter.end <= b.counter.start)
+/// How many of the first can go as one update, at least one. Within an update the library does not
+/// check that operations of the same id agree.
+fn joinable(updates: &[&Update]) -> usize {
+    let mut ends = HashMap::new();
+    let follows = |update: &&&Update| {
+        let is_next = |span: &IdSpan| {
+            ends.insert(span.peer, span.counter.end).is_none_or(|end| end <= span.counter.start)
+        };
+        update.spans.iter().all(is_next) && !update.is_snapshot
+    };
+    updates.iter().take_while(follows).count().max(1)
 }
 
 fn unsound(error: LoroError) -> Refusal {

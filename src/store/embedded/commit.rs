@@ -20,12 +20,16 @@ use super::{
 };
 use crate::{
     metrics::METRICS,
-    store::{Done, Put, StoreError},
+    store::{Done, Haste, Put, StoreError},
 };
 
 /// How long an append that nobody waits for may gather company. The promise is 100 ms on disk,
 /// which leaves the rest for the commit before it and for its own.
-const COMMIT_WINDOW: Duration = Duration::from_millis(20);
+const COMMIT_WINDOW: Duration = Duration::from_millis(50);
+
+/// Appends have gone from one room to another this often within a window. A few rooms that write
+/// in turn, each waiting for its receipt, do not come near it while they are held to the window.
+const CROWD: u32 = 16;
 
 /// More than this in the queue is committed at once: a sync costs little beside writing it.
 const COMMIT_BYTES: usize = 512 << 10;
@@ -72,6 +76,16 @@ struct Queue {
     /// When the thread next has work.
     due: Option<Instant>,
     stopping: bool,
+    crowd: Crowd,
+}
+
+/// Tells a gateway with many writing rooms, where a sync for each edit would cost more than all else.
+#[derive(Default)]
+struct Crowd {
+    last_log: usize,
+    turns: u32,
+    since: Option<Instant>,
+    is_there: bool,
 }
 
 impl Committer {
@@ -97,14 +111,15 @@ impl Committer {
     pub(super) fn submit(&self, append: Append) {
         let mut queue = self.queue.lock();
         queue.bytes += append.record.len();
+        queue.crowd.note(Arc::as_ptr(&append.broken).addr(), Instant::now());
         queue.appends.push(append);
         let wait = if queue.bytes < COMMIT_BYTES { COMMIT_WINDOW } else { Duration::ZERO };
         self.work_within(&mut queue, wait);
     }
 
-    pub(super) fn hurry(&self) {
+    pub(super) fn hurry(&self, haste: Haste) {
         let mut queue = self.queue.lock();
-        if !queue.appends.is_empty() {
+        if !queue.appends.is_empty() && (haste == Haste::Full || !queue.crowd.is_there) {
             self.work_within(&mut queue, Duration::ZERO);
         }
     }
@@ -253,5 +268,37 @@ impl Committer {
         *self.failure.write() = None;
         tracing::info!("the store has recovered");
         Ok(())
+    }
+}
+
+impl Crowd {
+    fn note(&mut self, log: usize, now: Instant) {
+        self.turns += u32::from(mem::replace(&mut self.last_log, log) != log);
+        let time = now - *self.since.get_or_insert(now);
+        if time >= COMMIT_WINDOW {
+            self.is_there = COMMIT_WINDOW * self.turns >= time * CROWD;
+            (self.turns, self.since) = (0, Some(now));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn many_rooms_are_a_crowd_and_neither_one_busy_room_nor_a_few_slow_ones_are() {
+        let (mut crowd, mut now) = (Crowd::default(), Instant::now());
+        let mut after = |rooms: usize, per_window: u32| {
+            for turn in 0..3 * per_window as usize {
+                now += COMMIT_WINDOW / per_window;
+                crowd.note(turn % rooms, now);
+            }
+            crowd.is_there
+        };
+        assert_eq!(
+            [after(1, 1000), after(100, 2 * CROWD), after(100, CROWD / 2)],
+            [false, true, false]
+        );
     }
 }

@@ -18,7 +18,7 @@ use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture, stream::BoxStream};
 use syncmux_bus::RoomName;
 
-use super::{Done, Entry, Loaded, Log, Put, Store, StoreError, Table, record};
+use super::{Done, Entry, Haste, Loaded, Log, Put, Store, StoreError, Table, record};
 use commit::{Append, Committer};
 use directory::Directory;
 pub(crate) use directory::OpenError;
@@ -162,8 +162,8 @@ impl Log for RoomLog {
         });
     }
 
-    fn hurry(&self) {
-        self.committer.hurry();
+    fn hurry(&self, haste: Haste) {
+        self.committer.hurry(haste);
     }
 
     fn compact(&mut self, snapshot: &[Entry]) -> BoxFuture<'static, Result<(), StoreError>> {

@@ -24,7 +24,7 @@ fn fresh() -> (TempDir, EmbeddedStore) {
 async fn append(log: &mut dyn Log, texts: &[&str]) -> Result<(), StoreError> {
     let (done, outcome) = oneshot::channel();
     log.append(&entries(texts), None, Box::new(|result| done.send(result).unwrap()));
-    log.hurry();
+    log.hurry(Haste::Full);
     outcome.await.unwrap()
 }
 
