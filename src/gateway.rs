@@ -8,6 +8,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     auth::{self, Authority},
     catalog::Catalog,
+    cluster::Cluster,
     config::Config,
     connection::Registry,
     descriptors, front_ends,
@@ -40,7 +41,7 @@ impl Gateway {
         config: Config,
         store: Arc<dyn Store>,
     ) -> Result<Arc<Self>, StoreError> {
-        Self::guarded(config, Authority::default(), store).await
+        Self::guarded(config, Authority::default(), store, None).await
     }
 
     /// `config.listen` has the port that is really in use.
@@ -48,13 +49,15 @@ impl Gateway {
         config: Config,
         authority: Authority,
         store: Arc<dyn Store>,
+        cluster: Option<Arc<Cluster>>,
     ) -> Result<Arc<Self>, StoreError> {
         let (authorities, config) = (auth::own_authorities(&config).into(), Arc::new(config));
         let schema = front_ends::all().find_map(|end| end.schema(&authorities));
         let catalog = Catalog::load(&store, schema).await?;
         let aliases = Aliases::load(&*store).await?;
-        let routes = Routes::load(&store).await?;
-        let router = Router::new(Arc::clone(&config), Arc::clone(&store), catalog, aliases, routes);
+        let routes = Routes::load(&store, cluster.is_some()).await?;
+        let router =
+            Router::new(Arc::clone(&config), Arc::clone(&store), catalog, aliases, routes, cluster);
         let (connections, tasks) = (Registry::default(), TaskTracker::new());
         let admission = Admission::new(Arc::clone(&config), descriptors::for_sockets());
         let (draining, stopping) = Default::default();

@@ -5,6 +5,7 @@ mod auth;
 mod bridge;
 mod catalog;
 mod cli;
+mod cluster;
 mod config;
 mod conform;
 mod connection;

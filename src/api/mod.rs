@@ -4,11 +4,10 @@
 mod listing;
 
 use bytes::Bytes;
-use serde_json::value::RawValue;
+use serde_json::{Value, value::RawValue};
 use syncmux_bus::{Cause, DocumentKind, Refusal, RoomName};
-use tokio::sync::oneshot;
 
-pub(crate) use crate::room::{Actor, MemberStatus, Status};
+pub(crate) use crate::room::Actor;
 use crate::{
     catalog,
     config::Crdt,
@@ -28,15 +27,16 @@ pub(crate) async fn status(
     gateway: &Gateway,
     room: &RoomName,
     actor: Actor,
-) -> Result<Status, Refusal> {
-    ask(gateway, room, actor, Task::Status).await
+) -> Result<Value, Refusal> {
+    serde_json::from_slice(&ask(gateway, room, actor, Task::Status).await?)
+        .map_err(Refusal::invalid)
 }
 
 pub(crate) async fn members(
     gateway: &Gateway,
     room: &RoomName,
     actor: Actor,
-) -> Result<Vec<MemberStatus>, Refusal> {
+) -> Result<Bytes, Refusal> {
     ask(gateway, room, actor, Task::Members).await
 }
 
@@ -47,7 +47,7 @@ pub(crate) async fn json(
     actor: Actor,
     document: Option<Crdt>,
 ) -> Result<Bytes, Refusal> {
-    ask(gateway, room, actor, |answer| Task::Json(document, answer)).await
+    ask(gateway, room, actor, Task::Json(document)).await
 }
 
 /// A stored document as one file of its own format.
@@ -57,7 +57,7 @@ pub(crate) async fn export(
     actor: Actor,
     kind: DocumentKind,
 ) -> Result<Bytes, Refusal> {
-    ask(gateway, room, actor, |answer| Task::Export(kind, answer)).await
+    ask(gateway, room, actor, Task::Export(kind)).await
 }
 
 /// Merges a native update or saved file into a document.
@@ -110,9 +110,9 @@ pub(crate) async fn kick(
 
 /// Sends the members away and removes all that is stored. A resource is destroyed, with all below.
 pub(crate) async fn delete(gateway: &Gateway, room: &RoomName) -> Result<(), Refusal> {
-    match ask(gateway, room, Actor::Admin, Task::Delete).await {
-        Ok(false) => Ok(()),
-        Ok(true) => catalog::purge(gateway, room.clone()).await,
+    match answer(gateway, room, Actor::Admin, Task::Delete).await {
+        Ok(parts) if parts.is_empty() => Ok(()),
+        Ok(_) => catalog::purge(gateway, room.clone()).await,
         // A crash may have come between its destruction and its purge.
         Err(why) if why.cause == Cause::Gone => {
             catalog::purge(gateway, room.clone()).await.and(Err(why))
@@ -121,18 +121,25 @@ pub(crate) async fn delete(gateway: &Gateway, room: &RoomName) -> Result<(), Ref
     }
 }
 
-async fn ask<T>(
+async fn ask(
     gateway: &Gateway,
     room: &RoomName,
     actor: Actor,
-    task: impl FnOnce(oneshot::Sender<T>) -> Task,
-) -> Result<T, Refusal> {
-    let (answer, answered) = oneshot::channel();
-    run(gateway, room, actor, task(answer)).await?;
-    Ok(answered.await.expect("a room answers before it gives its receipt"))
+    task: Task,
+) -> Result<Bytes, Refusal> {
+    Ok(answer(gateway, room, actor, task).await?.pop().expect("this task has an answer"))
 }
 
 async fn run(gateway: &Gateway, room: &RoomName, actor: Actor, task: Task) -> Result<(), Refusal> {
+    answer(gateway, room, actor, task).await.map(drop)
+}
+
+async fn answer(
+    gateway: &Gateway,
+    room: &RoomName,
+    actor: Actor,
+    task: Task,
+) -> Result<Vec<Bytes>, Refusal> {
     let _holds_off_stop = gateway.tasks.token();
-    run_errand(gateway, room.clone(), None, Errand::Task(actor, task)).await.map(drop)
+    run_errand(gateway, room.clone(), None, Errand::Task(actor, task)).await
 }

@@ -60,6 +60,17 @@ pub(crate) struct Grant {
 /// Those of some rooms that a pass allows.
 pub(crate) struct Reach(Option<HashSet<RoomName>>);
 
+impl Grant {
+    /// What a room needs of one that another node has made, and watches over.
+    pub(crate) fn foreign(
+        permission: Permission,
+        subject: Option<Arc<str>>,
+        holder: blake3::Hash,
+    ) -> Self {
+        Self { permission, subject, holder, is_admin: false, until: Instant::now() }
+    }
+}
+
 impl Pass {
     pub(super) fn of_token(judge: &Arc<Judge>, bytes: &[u8]) -> Self {
         if bytes.len() > MAX_TOKEN_BYTES {

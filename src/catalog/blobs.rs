@@ -37,10 +37,8 @@ impl Blobs {
     pub(super) async fn load(store: Arc<dyn Store>) -> Result<Self, StoreError> {
         let mut holders = Holders::new();
         for (key, _) in store.scan(Table::Holders).await? {
-            let held = key.split_first_chunk().and_then(|(blob, name)| {
-                Some((BlobId(*blob), RoomName::new(str::from_utf8(name).ok()?).ok()?))
-            });
-            let (blob, name) = held.ok_or(StoreError::Damaged("a blob's holder is unreadable"))?;
+            let (blob, name) =
+                read_holding(&key).ok_or(StoreError::Damaged("a blob's holder is unreadable"))?;
             holders.entry(blob).or_default().insert(name);
         }
         Ok(Self { store, holders: Mutex::new(holders), repeats: Default::default() })
@@ -62,6 +60,21 @@ impl Blobs {
 }
 
 impl Catalog {
+    /// Takes in what another node has stored in [`Table::Holders`].
+    pub(crate) async fn adopt_holder(&self, key: &[u8], holds: bool) {
+        let Some((blob, name)) = read_holding(key) else { return };
+        let mut holders = self.blobs.holders.lock().await;
+        let names = holders.entry(blob).or_default();
+        if !holds {
+            names.remove(&name);
+        } else if names.insert(name.clone()) {
+            self.announce_blob(blob, &[name]);
+        }
+        if names.is_empty() {
+            holders.remove(&blob);
+        }
+    }
+
     /// The resources that hold a blob or name it. A token's right to the blob is its right to these.
     pub(super) async fn rooms_of(&self, blob: BlobId) -> Vec<RoomName> {
         let mut names = self.blobs.holders.lock().await.get(&blob).cloned().unwrap_or_default();
@@ -178,15 +191,25 @@ impl Catalog {
             key: blob.0.into(),
             value: Some(content),
         });
-        let puts = names.iter().map(|name| holding(blob, name, Some(Bytes::new()))).chain(content);
-        self.blobs.store.put(puts.collect()).await?;
-        let (index, followers) = (self.index(), self.followers.read());
-        for follower in names.iter().flat_map(|name| followers.viewing(&index, name)) {
-            follower.outbox.send(Event::BlobArrived(blob), Delivery::Push);
-        }
+        // The bytes go first, so that a holder never names a blob that is not there.
+        let holdings = names.iter().map(|name| holding(blob, name, Some(Bytes::new())));
+        self.blobs.store.put(content.into_iter().chain(holdings).collect()).await?;
+        self.announce_blob(blob, &names);
         holders.entry(blob).or_default().extend(names);
         Ok(())
     }
+
+    fn announce_blob(&self, blob: BlobId, holders: &[RoomName]) {
+        let (index, followers) = (self.index(), self.followers.read());
+        for follower in holders.iter().flat_map(|name| followers.viewing(&index, name)) {
+            follower.outbox.send(Event::BlobArrived(blob), Delivery::Push);
+        }
+    }
+}
+
+fn read_holding(key: &[u8]) -> Option<(BlobId, RoomName)> {
+    let (blob, name) = key.split_first_chunk()?;
+    Some((BlobId(*blob), RoomName::new(str::from_utf8(name).ok()?).ok()?))
 }
 
 fn may_read(

@@ -8,15 +8,14 @@ use syncmux_bus::{
     Agent, BlobId, Cause, Counters, Event, Listing, Refusal, Request, RequestId, Response,
     RoomName, Submission,
 };
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
 use super::follows::Follows;
 use crate::{
     auth::{Need, Pass, Reach},
     connection::{Credit, Delivery, Outbox, run_errand},
-    document::ResourceView,
     gateway::Gateway,
-    room::Errand,
+    room::{Errand, Look},
 };
 
 /// How many rooms one request keeps busy. Their writes share one sync of the disk.
@@ -51,7 +50,10 @@ impl Clerk {
                 );
                 let response = match request {
                     _ if only_asks && outbox.closed().is_some() => continue,
-                    Request::Follow(name, term) => follows.add(id, agent, name, term).await,
+                    Request::Follow(name, term) => match gateway.router.catch_up().await {
+                        Ok(()) => follows.add(id, agent, name, term).await,
+                        Err(why) => Err(why),
+                    },
                     Request::Unfollow(id) => Ok(follows.remove(id)),
                     request => Box::pin(serve(&gateway, &pass, agent, request)).await,
                 };
@@ -85,18 +87,13 @@ pub(crate) async fn serve(
     request: Request,
 ) -> Result<Response, Refusal> {
     let catalog = &gateway.router.catalog;
+    gateway.router.catch_up().await?;
     match request {
         Request::Read(wanted) => Ok(Response::Documents(read(gateway, pass, agent, wanted).await)),
         Request::Render(name) => {
             pass.grant(&name, Need::Read).await?;
-            let root = catalog.schema.as_ref().map_or("", |schema| schema.root());
-            let render = move |view: &dyn ResourceView| {
-                Ok(Response::Rendered {
-                    fields: view.json(root)?.into(),
-                    snapshot: view.export(&[].into())?,
-                })
-            };
-            look(gateway, name, agent, render).await
+            let [fields, snapshot] = look(gateway, name, agent, Look::Render).await?;
+            Ok(Response::Rendered { fields, snapshot })
         }
         Request::Write(submissions) => {
             Ok(Response::Written(write(gateway, pass, agent, submissions).await))
@@ -120,17 +117,14 @@ pub(crate) async fn serve(
     }
 }
 
-/// What `read` makes of a room's Loro document.
-async fn look<T: Send + 'static>(
+async fn look<const PARTS: usize>(
     gateway: &Gateway,
     name: RoomName,
     agent: Option<Agent>,
-    read: impl FnOnce(&dyn ResourceView) -> Result<T, Refusal> + Send + 'static,
-) -> Result<T, Refusal> {
-    let (report, seen) = oneshot::channel();
-    let errand = Errand::Look(Box::new(move |view| _ = report.send(read(view))));
-    run_errand(gateway, name, agent, errand).await?;
-    seen.await.expect("a room answers only after it has looked")
+    look: Look,
+) -> Result<[Bytes; PARTS], Refusal> {
+    let parts = run_errand(gateway, name, agent, Errand::Look(look)).await?;
+    Ok(parts.try_into().expect("each look has its number of parts"))
 }
 
 async fn list(
@@ -143,7 +137,8 @@ async fn list(
     let listed = gateway.router.catalog.index().list(&name, agent);
     let mut listing = match listed {
         Err(why) if why.cause == Cause::NotFound => {
-            let version = look(gateway, name.clone(), agent, |view| Ok(view.counters())).await?;
+            let [version] = look(gateway, name.clone(), agent, Look::Version).await?;
+            let version = serde_json::from_slice(&version).map_err(Refusal::invalid)?;
             let mut alone = Listing::default();
             alone.resources.push((name, version));
             alone.is_ordinary = true;
@@ -170,7 +165,7 @@ async fn read(
     let count = wanted.len();
     let export = |(name, since): (RoomName, Counters)| async move {
         pass.grant(&name, Need::Read).await?;
-        look(gateway, name, agent, move |view| view.export(&since)).await
+        look(gateway, name, agent, Look::Export(since)).await.map(|[update]| update)
     };
     let mut exports = stream::iter(wanted).map(export).buffered(ROOMS_AT_ONCE);
     let (mut documents, mut size) = (Vec::new(), 0);
@@ -195,6 +190,7 @@ async fn write(
         let (name, errand) = (&submissions[place].name, Errand::Submit(submissions[place].clone()));
         pass.grant(name, Need::Write).await?;
         run_errand(gateway, name.clone(), agent, errand).await?;
+        gateway.router.catch_up().await?;
         let catalog = &gateway.router.catalog;
         let blob = catalog.index().get(name).and_then(|record| record.description.blob);
         let readable = match blob.filter(|_| !pass.is_open()) {
@@ -251,6 +247,7 @@ async fn destroy(
 
 /// Frees the space of a resource that has been destroyed, and of all below it.
 pub(crate) async fn purge(gateway: &Gateway, name: RoomName) -> Result<(), Refusal> {
+    gateway.router.catch_up().await?;
     let catalog = &gateway.router.catalog;
     let below = catalog.index().below(&name);
     let destroyed: BTreeSet<_> = below.into_iter().chain([name]).collect();

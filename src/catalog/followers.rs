@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use syncmux_bus::{Agent, Change, Event, RequestId, RoomName, Shared, Term, Transition};
 
-use super::Index;
+use super::{Index, Unfetched};
 use crate::connection::{Delivery, Outbox};
 
 #[derive(Default)]
@@ -56,10 +56,15 @@ impl Followers {
 
 impl News {
     /// Tells each follower that had the resource in view `before` or has it `after`.
-    pub(super) fn tell(self, before: &[&Follower], after: &[&Follower]) {
+    pub(super) fn tell(
+        self,
+        before: &[&Follower],
+        after: &[&Follower],
+        mut unfetched: Option<&mut Unfetched>,
+    ) {
         let is_in =
             |list: &[&Follower], one| list.binary_search_by_key(&address(one), address).is_ok();
-        let has_updates = !self.change.updates.is_empty();
+        let has_updates = !self.change.updates.is_empty() || unfetched.is_some();
         let staying_or_entering =
             after.iter().filter_map(|follower| match is_in(before, follower) {
                 true => has_updates.then_some((follower, Transition::Changed)),
@@ -74,6 +79,15 @@ impl News {
         bare.updates.clear();
         let (bare, whole) = (Shared::new(bare), Shared::new(self.change));
         for (follower, transition) in staying_or_entering {
+            if let Some(later) = &mut unfetched {
+                later.followers.push((
+                    Arc::clone(&follower.outbox),
+                    follower.id,
+                    follower.agent,
+                    transition,
+                ));
+                continue;
+            }
             follower
                 .outbox
                 .send(Event::Change(follower.id, transition, whole.clone()), Delivery::Push);

@@ -8,6 +8,7 @@ mod blobs;
 mod clerk;
 mod followers;
 mod follows;
+mod foreign;
 mod index;
 mod placement;
 mod record;
@@ -26,6 +27,7 @@ use crate::store::{Store, StoreError, Table};
 use blobs::Blobs;
 pub(crate) use clerk::{Clerk, purge, serve};
 use followers::Followers;
+pub(crate) use foreign::{Unfetched, note};
 pub(crate) use index::{Index, gone, no_right};
 use placement::Moves;
 pub(crate) use record::Record;
@@ -71,8 +73,19 @@ impl Catalog {
 
     /// Takes in a record that is on disk, and tells its followers. Returns the other resources
     /// whose rights may have changed with it.
-    pub(crate) fn commit(&self, record: Arc<Record>, mut change: Change) -> Vec<RoomName> {
+    pub(crate) fn commit(&self, record: Arc<Record>, change: Change) -> Vec<RoomName> {
+        self.take_in(record, change, None)
+    }
+
+    /// Followers that need the updates are left to `unfetched`, if the change comes without them.
+    fn take_in(
+        &self,
+        record: Arc<Record>,
+        mut change: Change,
+        mut unfetched: Option<&mut Unfetched>,
+    ) -> Vec<RoomName> {
         change.is_drive = record.description.parent.is_none();
+        unfetched.iter_mut().for_each(|it| it.change.is_drive = change.is_drive);
         let mut index = self.index.write();
         let known = index.get(&change.name);
         let is_new = known.is_none();
@@ -102,7 +115,7 @@ impl Catalog {
                 is_gone: index.is_gone(&change.name),
                 change,
             };
-            news.tell(&before[place], &after[place]);
+            news.tell(&before[place], &after[place], unfetched.take());
         }
         below
     }

@@ -15,7 +15,7 @@ use super::{
     terminal::{Progress, counted, remark},
 };
 use crate::store::{
-    EmbeddedStore, RestoreError,
+    ClusterRestoreError, EmbeddedStore, JetStream, RestoreError,
     backup::{MAGIC, ReadError, Reader, Summary},
 };
 
@@ -93,14 +93,28 @@ impl Restore {
             return Ok(());
         }
 
-        let data = self.place.config()?.data;
+        let config = self.place.config()?;
         let mut backup = Reader::new(BufReader::new(input)).context(&cannot_read)?;
-        match EmbeddedStore::restore(&data, &mut backup) {
-            Err(RestoreError::Backup(error)) => return Err(error).context(cannot_read),
-            restored => restored.context(format_args!("cannot restore into {data:?}"))?,
+        let place = match &config.cluster {
+            Some(cluster) => format!("the cluster {:?}", cluster.name),
+            None => format!("{:?}", config.data),
+        };
+        let cannot_write = format!("cannot restore into {place}");
+        if let Some(cluster) = &config.cluster {
+            // Its threads keep the connection alive while this one waits for the file.
+            let runtime = tokio::runtime::Runtime::new().context(&cannot_write)?;
+            match runtime.block_on(JetStream::restore(cluster, &mut backup)) {
+                Err(ClusterRestoreError::Backup(error)) => return Err(error).context(cannot_read),
+                restored => restored.context(cannot_write)?,
+            }
+        } else {
+            match EmbeddedStore::restore(&config.data, &mut backup) {
+                Err(RestoreError::Backup(error)) => return Err(error).context(cannot_read),
+                restored => restored.context(cannot_write)?,
+            }
         }
         let summary = backup.into_summary();
-        report(&summary, format!("restored {} into {data:?}", contents(&summary)));
+        report(&summary, format!("restored {} into {place}", contents(&summary)));
         Ok(())
     }
 }

@@ -7,7 +7,9 @@ use super::{
     serve::{Serve, ServeError},
     terminal::print,
 };
-use crate::{auth::Authority, config::Config, route, transport::tls::Keeper, webhook};
+use crate::{
+    auth::Authority, config::Config, route, store::JetStream, transport::tls::Keeper, webhook,
+};
 
 #[derive(clap::Args)]
 pub(super) struct Check {
@@ -20,7 +22,7 @@ impl Check {
         let file = self.serve.config.clone();
         let config = self.serve.into_config().and_then(|config| vet(&config).map(|()| config));
         let config = config.map_err(|error| located(error, file.as_deref()))?;
-        if config.data.metadata().is_ok_and(|found| !found.is_dir()) {
+        if config.cluster.is_none() && config.data.metadata().is_ok_and(|found| !found.is_dir()) {
             let problem = format!("{:?} is not a directory", config.data);
             return Err(with_line(problem, file.as_deref()));
         }
@@ -30,7 +32,11 @@ impl Check {
             None => "the settings are valid, without a config file".to_owned(),
         };
         let security = if config.tls.cert.is_some() { "with TLS" } else { "without TLS" };
-        print(format!("{verdict}: {} {security}, data in {:?}\n", config.listen, config.data))?;
+        let place = match &config.cluster {
+            Some(cluster) => format!("the cluster {:?}", cluster.name),
+            None => format!("{:?}", config.data),
+        };
+        print(format!("{verdict}: {} {security}, data in {place}\n", config.listen))?;
         Ok(())
     }
 }
@@ -59,6 +65,9 @@ fn vet(config: &Config) -> Result<(), ServeError> {
     Authority::new(config)?;
     webhook::Keys::read(config)?;
     route::Table::new(&config.routes, config)?;
+    if let Some(cluster) = &config.cluster {
+        JetStream::vet(cluster)?;
+    }
     if let Some(files) = config.tls.files()? {
         Keeper::from_files(files, SystemTime::now())?;
     }

@@ -13,13 +13,14 @@ use tracing::level_filters::LevelFilter;
 use super::{banner::banner, reload, signals, token::SecretSource};
 use crate::{
     auth::{Authority, SetupError},
+    cluster::Cluster,
     config::{self, Bridge, Config, ConfigError, HalfConfigured, LogFormat, Pattern, TlsConfig},
     drain,
     gateway::{self, Gateway},
     http::Routes,
     logging,
     route::{self, RouteError},
-    store::{EmbeddedStore, OpenError},
+    store::{ConnectError, EmbeddedStore, JetStream, OpenError, Store},
     transport::{
         self, quic, tcp,
         tls::{Keeper, PairError},
@@ -85,6 +86,8 @@ pub(super) enum ServeError {
     Webhook(#[from] webhook::KeyError),
     #[error(transparent)]
     Route(#[from] RouteError),
+    #[error("cannot join the cluster: {0}")]
+    Cluster(#[from] ConnectError),
     #[error("cannot start: {0}")]
     Start(#[from] io::Error),
 }
@@ -135,9 +138,21 @@ async fn serve(config: Config, file: Option<PathBuf>) -> Result<(), ServeError> 
     let from_files = config.tls.files()?.map(|files| Keeper::from_files(files, now)).transpose()?;
     let has_tls = from_files.is_some();
 
-    let store = EmbeddedStore::open(&config.data);
-    let store = Arc::new(store.map_err(|e| ServeError::Data(config.data.clone(), e))?);
-    // After the store, which locks the directory.
+    let (store, embedded, cluster): (Arc<dyn Store>, _, _) = match &config.cluster {
+        Some(settings) => {
+            let store = JetStream::connect(settings).await?;
+            (Arc::clone(&store) as _, None, Some(Cluster::new(settings.clone(), store)))
+        }
+        None => {
+            let store = EmbeddedStore::open(&config.data);
+            let store = Arc::new(store.map_err(|e| ServeError::Data(config.data.clone(), e))?);
+            (Arc::clone(&store) as _, Some(store), None)
+        }
+    };
+    // After the store, which locks the directory. A node keeps only this there.
+    if cluster.is_some() && !has_tls {
+        let _served_from_memory = std::fs::create_dir_all(&config.data);
+    }
     let keeper = from_files.unwrap_or_else(|| Keeper::self_signed(&config.data, now));
     let certificate = keeper.certificate();
 
@@ -146,9 +161,11 @@ async fn serve(config: Config, file: Option<PathBuf>) -> Result<(), ServeError> 
     let quic = quic::Listener::new(udp, &certificate, &config.limits)?;
     let (listen, data) = (tcp.local_addr()?, config.data.clone());
     // A full disk is no reason not to serve: commands can still be given the URL.
-    let _ = store.announce(&super::target::local_url(listen, has_tls));
-    let gateway = Gateway::guarded(Config { listen, ..config }, authority, store).await;
+    let _ = embedded.map(|store| store.announce(&super::target::local_url(listen, has_tls)));
+    let gateway =
+        Gateway::guarded(Config { listen, ..config }, authority, store, cluster.clone()).await;
     let gateway = gateway.map_err(|error| ServeError::Data(data, error.into()))?;
+    let membership = cluster.map(|cluster| cluster.join(&gateway));
     gateway.router.install_routes(route_table);
     let webhooks = webhook::Senders::start(&gateway, webhook_keys);
     // Nobody reading the addresses is no reason to stop serving them.
@@ -165,5 +182,10 @@ async fn serve(config: Config, file: Option<PathBuf>) -> Result<(), ServeError> 
     drain::stop(&gateway, stop_requests).await;
     let close = gateway::stopping();
     tokio::join!(quic.stop(&close), webhooks.stop());
+    if let Some(membership) = membership {
+        // A webhook may have opened a room for its document.
+        gateway.router.stop().await;
+        membership.leave().await;
+    }
     Ok(())
 }

@@ -2,6 +2,7 @@
 
 mod auth;
 mod bridge;
+mod cluster;
 mod file;
 mod limits;
 mod mistake;
@@ -20,6 +21,7 @@ use tracing::level_filters::LevelFilter;
 
 pub(crate) use auth::{AuthConfig, Secret};
 pub(crate) use bridge::{Bridge, Crdt, PresenceShape};
+pub(crate) use cluster::ClusterConfig;
 pub(crate) use file::{ConfigError, decode_text};
 pub(crate) use limits::Limits;
 pub(crate) use pattern::Pattern;
@@ -53,6 +55,7 @@ pub(crate) struct Config {
     pub(crate) tls: TlsConfig,
     pub(crate) store: StoreConfig,
     pub(crate) limits: Limits,
+    pub(crate) cluster: Option<ClusterConfig>,
     #[serde(rename = "bridge")]
     pub(crate) bridges: Vec<Bridge>,
     /// As they were at the start. The router has those in force.
@@ -93,6 +96,7 @@ impl Default for Config {
             tls: TlsConfig::default(),
             store: StoreConfig::default(),
             limits: Limits::default(),
+            cluster: None,
             bridges: Vec::new(),
             routes: Vec::new(),
             is_for_command: false,

@@ -33,6 +33,8 @@ pub(crate) struct Credit {
     account: Arc<Account>,
     bytes: usize,
     is_broadcast: bool,
+    /// Tells the node that holds the real one.
+    on_return: Option<Box<dyn FnOnce() + Send + Sync>>,
 }
 
 impl Account {
@@ -55,7 +57,7 @@ impl Account {
     pub(crate) fn charge_bytes(self: &Arc<Self>, payload: usize) -> Credit {
         let bytes = COMMAND_BYTES + payload;
         self.bytes.fetch_add(bytes, Ordering::AcqRel);
-        Credit { account: Arc::clone(self), bytes, is_broadcast: false }
+        Credit { account: Arc::clone(self), bytes, is_broadcast: false, on_return: None }
     }
 
     /// For a join whose rights are being asked about.
@@ -97,6 +99,22 @@ impl Account {
     }
 }
 
+impl Credit {
+    /// For a letter whose sender is not to be held back by it, here.
+    pub(crate) fn telling(
+        outbox: &Arc<Outbox>,
+        on_return: Box<dyn FnOnce() + Send + Sync>,
+    ) -> Self {
+        let mut credit = Account::new(Arc::clone(outbox)).charge_bytes(0);
+        credit.on_return = Some(on_return);
+        credit
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
+
 #[cfg(test)]
 impl Credit {
     /// For a letter that no connection has sent.
@@ -118,5 +136,6 @@ impl Drop for Credit {
         if reopened || was_last || (before == self.bytes && account.outbox.is_dismissed()) {
             account.outbox.wake();
         }
+        self.on_return.take().into_iter().for_each(|tell| tell());
     }
 }

@@ -11,13 +11,13 @@ use crate::{
     room::{Address, Errand, Letter, Request},
 };
 
-/// Returns the document that was asked for, or no bytes once a change is on disk.
+/// Returns the parts of the answer, or none once a change is on disk.
 pub(crate) async fn run_errand(
     gateway: &Gateway,
     room: RoomName,
     agent: Option<Agent>,
     errand: Errand,
-) -> Result<Bytes, Refusal> {
+) -> Result<Vec<Bytes>, Refusal> {
     let outbox = Arc::new(Outbox::new(&gateway.config.limits));
     let credit = Account::new(Arc::clone(&outbox)).charge_bytes(0);
     let from = Address::new(Seat(0), Arc::clone(&outbox));
@@ -28,10 +28,8 @@ pub(crate) async fn run_errand(
     poll_fn(|task| {
         outbox.register(task);
         Poll::Ready(match (outbox.take().next(), outbox.closed()) {
-            (Some(Event::Notice(_, Notice::Synced(mut synced))), _) => {
-                Ok(synced.updates.pop().unwrap_or_default())
-            }
-            (Some(Event::Notice(_, Notice::Receipt(_))), _) => Ok(Bytes::new()),
+            (Some(Event::Notice(_, Notice::Synced(synced))), _) => Ok(synced.updates),
+            (Some(Event::Notice(_, Notice::Receipt(_))), _) => Ok(Vec::new()),
             (Some(Event::Notice(_, Notice::Rejected(_, refusal))), _) => Err(refusal),
             (_, Some(close)) => Err(Refusal::new(Cause::Unavailable, close.reason)),
             _ => return Poll::Pending,

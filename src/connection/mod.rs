@@ -29,7 +29,7 @@ use driver::Driver;
 pub(crate) use errand::run_errand;
 pub(crate) use follower::{Follower, News};
 pub(crate) use inquiries::{Inquiries, Interest};
-pub(crate) use outbox::{Delivery, Outbox, Slot, size_of_notice};
+pub(crate) use outbox::{Delivery, Forwarded, Outbox, Slot, size_of_notice};
 pub(crate) use peer::{Caller, Peer, Transport};
 pub(crate) use registry::Registry;
 pub(crate) use seats::Seats;

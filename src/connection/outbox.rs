@@ -5,7 +5,7 @@ use std::{
     collections::HashMap,
     mem,
     sync::{
-        OnceLock,
+        LazyLock, OnceLock,
         atomic::{AtomicBool, AtomicU64, Ordering},
     },
     task::Context,
@@ -32,10 +32,17 @@ pub(crate) struct Outbox {
     is_dismissed: AtomicBool,
     backlog_size: usize,
     replies_size: usize,
+    /// Set for a seat on another node, whose own outbox does the queueing.
+    forward: Option<Box<dyn Fn(Forwarded) + Send + Sync>>,
+}
+
+pub(crate) enum Forwarded {
+    Event(Event, Delivery),
+    Close(Close),
 }
 
 /// How an event is queued.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Delivery {
     /// The peer asked for it. Whole documents come this way, so these have a larger budget.
     Reply,
@@ -46,12 +53,14 @@ pub(crate) enum Delivery {
 }
 
 /// Stands for one presence key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Slot(u64);
 
 impl Slot {
     pub(crate) fn unique() -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
+        // From a random start, since one seat may hear from one node after another.
+        static NEXT: LazyLock<AtomicU64> =
+            LazyLock::new(|| (getrandom::u64().unwrap_or_default() >> 1).into());
         Self(NEXT.fetch_add(1, Ordering::Relaxed))
     }
 }
@@ -77,7 +86,15 @@ impl Outbox {
             is_dismissed: AtomicBool::new(false),
             backlog_size: limits.backlog_size,
             replies_size: limits.document_size,
+            forward: None,
         }
+    }
+
+    pub(crate) fn forwarding(
+        limits: &Limits,
+        forward: Box<dyn Fn(Forwarded) + Send + Sync>,
+    ) -> Self {
+        Self { forward: Some(forward), ..Self::new(limits) }
     }
 
     pub(crate) fn introduce(&self, peer: Peer) {
@@ -90,6 +107,9 @@ impl Outbox {
     }
 
     pub(crate) fn send(&self, event: Event, delivery: Delivery) {
+        if let Some(forward) = &self.forward {
+            return forward(Forwarded::Event(event, delivery));
+        }
         metrics::count_refusal_in(&event);
         self.forward(event, delivery);
     }
@@ -143,6 +163,7 @@ impl Outbox {
 
     /// Tells the connection to end. What is queued is dropped, and so is all that follows.
     pub(crate) fn close(&self, close: Close) {
+        self.forward.iter().for_each(|forward| forward(Forwarded::Close(close.clone())));
         let mut queue = self.queue.lock();
         let close = queue.close.take().or(Some(close));
         *queue = Queue { close, ..Queue::default() };

@@ -22,7 +22,7 @@ pub(crate) struct Peer {
     pub(crate) address: IpAddr,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[expect(clippy::enum_variant_names, reason = "WebTransport is its name")]
 pub(crate) enum Transport {

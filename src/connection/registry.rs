@@ -9,6 +9,7 @@ use dashmap::DashMap;
 use syncmux_bus::{Close, Event};
 
 use super::{Delivery, Outbox};
+use crate::front_ends;
 
 #[derive(Default)]
 pub(crate) struct Registry {
@@ -49,6 +50,16 @@ impl Registry {
 
     pub(super) fn identify(&self, protocol: &'static str, name: Arc<str>, outbox: &Arc<Outbox>) {
         if let Some(older) = self.named.insert((protocol, name), Arc::clone(outbox)) {
+            older.send(Event::Superseded, Delivery::Push);
+        }
+    }
+
+    /// A connection on another node has claimed the name.
+    pub(crate) fn supersede(&self, protocol: &str, name: &str) {
+        let known = front_ends::all().find(|end| end.name() == protocol);
+        if let Some((_, older)) =
+            known.and_then(|end| self.named.remove(&(end.name(), name.into())))
+        {
             older.send(Event::Superseded, Delivery::Push);
         }
     }

@@ -142,7 +142,9 @@ pub(crate) struct Intake {
 }
 
 /// A member of a room. Ids are never reused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub(crate) struct MemberId(pub(crate) u64);
 
 /// The gateway's side of a sync dialogue.

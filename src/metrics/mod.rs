@@ -56,6 +56,8 @@ pub(crate) struct Metrics {
     pub(crate) repairs: Counter,
     pub(crate) link_failures: Tally,
     pub(crate) dropped_events: Counter,
+    pub(crate) cluster_bytes: Counter,
+    pub(crate) cluster_restarts: Counter,
     /// By `webhook` and `outcome`.
     pub(crate) webhook_outcomes: Family<[(&'static str, String); 2], Counter>,
     traffic: Vec<Traffic>,
@@ -101,6 +103,12 @@ impl Metrics {
                 &["down", "refused", "behind"],
             ),
             dropped_events: counter(all, "link_dropped_events", "Events that a route has lost"),
+            cluster_bytes: counter(all, "cluster_sent_bytes", "Bytes sent to other nodes"),
+            cluster_restarts: counter(
+                all,
+                "cluster_restarts",
+                "Times that this node has started over",
+            ),
             fell_behind: counter(all, "connections_behind", "Connections closed as too slow"),
             turned_away: counter(all, "connections_refused", "Connections past a limit"),
             throttled: counter(all, "throttles", "Pauses for limits.message_rate"),

@@ -27,6 +27,10 @@ pub(crate) fn exposition(gateway: &Gateway) -> String {
     }
     add(now, "webhook_backlog", "Rooms with a change that is not yet delivered", waiting);
     register_links(now, &router.routes);
+    if let Some(cluster) = &router.cluster {
+        gauge(now, "cluster_nodes", "Nodes that this one hears, itself too", 1 + cluster.nodes().1);
+        gauge(now, "cluster_rooms_hosted", "Rooms that run on this node", cluster.hosted_count());
+    }
     process::register(now);
 
     let mut page = String::new();

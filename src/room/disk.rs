@@ -94,7 +94,7 @@ impl Store for Disk {
 }
 
 impl Log for Disk {
-    fn append(&mut self, entries: &[Entry], _: Option<Bytes>, done: Done) {
+    fn append(&mut self, entries: &[Entry], _: Option<crate::store::Resource>, done: Done) {
         self.0.lock().waiting.push((entries.to_vec(), done));
     }
 

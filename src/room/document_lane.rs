@@ -7,7 +7,7 @@ use syncmux_bus::{
     Agent, Cause, Change, DocumentKind, Notice, Permission, ReceiptId, Refusal, Shared, Synced,
 };
 
-use super::{Address, Room, resource::LORO, routing, work};
+use super::{Address, Room, members::Member, resource::LORO, routing, work};
 use crate::{
     bridge::Link,
     catalog::Record,
@@ -239,13 +239,10 @@ impl Room {
         let must_wait = self.is_translating();
         let mut journal =
             self.documents.as_mut().filter(|_| must_wait).map(|loaded| &mut loaded.journal);
-        let news: Vec<_> =
-            news.into_iter().map(|it| (it.kind, it.author, Shared::new(it.data))).collect();
-        for member in self.members.iter().filter(|member| !member.reconciles) {
-            let is_for_member = |(kind, author, _): &&(_, _, _)| {
-                member.join.document == Some(*kind) && *author != Some(member.id())
-            };
-            for (_, _, update) in news.iter().filter(is_for_member) {
+        for News { kind, author, data } in news {
+            let update = Shared::new(data);
+            let hears = |member: &&Member| !member.reconciles && author != Some(member.id());
+            for member in self.members.following(kind).filter(hears) {
                 let notice = Notice::Update(update.clone());
                 match &mut journal {
                     Some(journal) => journal.once_stored(&member.address, notice, Delivery::Push),

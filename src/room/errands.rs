@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use syncmux_bus::{
     Agent, Cause, Change, Channel, Counters, Description, Notice, Permission, ReceiptId, Refusal,
-    Submission,
+    Submission, Synced,
 };
 
 use super::{
@@ -19,14 +19,23 @@ use super::{
 use crate::{
     catalog::{self, Record},
     connection::{Credit, Delivery},
-    document::{self, ImportError, ResourceView},
+    document::{self, ImportError},
 };
 
 /// An errand has an outbox of its own, so one id serves them all.
 pub(super) const RECEIPT: ReceiptId = ReceiptId(0);
 
-type Look = Box<dyn FnOnce(&dyn ResourceView) + Send>;
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Look {
+    /// What this version lacks.
+    Export(Counters),
+    /// The fields as JSON, and a snapshot.
+    Render,
+    /// Its [`Counters`], as JSON.
+    Version,
+}
 
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Errand {
     /// Looks at the Loro document. It is answered once all that it saw is on disk.
     Look(Look),
@@ -79,17 +88,37 @@ impl Room {
         self.permission(agent)?;
         self.load().await?;
         self.bridge(LORO).await?;
+        let schema = self.router.catalog.schema.clone();
+        let root = schema.as_ref().map_or("", |schema| schema.root());
         let document = self.document(LORO)?;
         if document.stored_bytes() == 0 {
             return Err(Refusal::new(Cause::NotFound, "there is no such document"));
         }
-        let looked =
-            work::sized(document.stored_bytes(), || resource::view(document.replica()?).map(look));
+        let looked = work::sized(document.stored_bytes(), || {
+            let view = resource::view(document.replica()?)?;
+            Ok::<_, Refusal>(match look {
+                Look::Export(since) => vec![view.export(&since)?],
+                Look::Render => vec![view.json(root)?.into(), view.export(&Counters::default())?],
+                Look::Version => {
+                    vec![serde_json::to_vec(&view.counters()).map_err(Refusal::invalid)?.into()]
+                }
+            })
+        });
         document.is_suspect |= looked.is_err();
-        looked??;
-        let documents = self.documents.as_mut().expect("it was loaded just now");
-        documents.journal.once_stored(to, Notice::Receipt(RECEIPT), Delivery::Reply);
+        self.answer(to, looked??);
         Ok(())
+    }
+
+    /// Ends an errand, once all that it may have seen is on disk.
+    pub(super) fn answer(&mut self, to: &Address, parts: Vec<Bytes>) {
+        let notice = match parts.is_empty() {
+            true => Notice::Receipt(RECEIPT),
+            false => Notice::Synced(Synced::new(Bytes::new(), parts)),
+        };
+        match &mut self.documents {
+            Some(loaded) => loaded.journal.once_stored(to, notice, Delivery::Reply),
+            None => to.reply(notice),
+        }
     }
 
     async fn submit(

@@ -2,7 +2,6 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use syncmux_bus::{Notice, Refusal};
 use tokio::sync::Notify;
@@ -10,7 +9,7 @@ use tokio::sync::Notify;
 use super::{Address, Mailbox};
 use crate::{
     connection::{Credit, Delivery, size_of_notice},
-    store::{Entry, Haste, Log, StoreError},
+    store::{Entry, Haste, Log, Resource, StoreError},
 };
 
 /// With this much waiting for a slow disk, the room stops and waits too.
@@ -30,7 +29,7 @@ pub(super) struct Journal {
 
 /// The room's record for the catalog, to be stored with an append.
 pub(super) struct Filing {
-    pub(super) record: Bytes,
+    pub(super) resource: Resource,
     /// Runs before any receipt for the append is sent.
     pub(super) on_stored: Box<dyn FnOnce() + Send>,
 }
@@ -86,7 +85,7 @@ impl Journal {
     ) {
         self.appended += 1;
         let progress = Arc::clone(&self.progress);
-        let (record, on_stored) = filing.map(|filing| (filing.record, filing.on_stored)).unzip();
+        let (record, on_stored) = filing.map(|filing| (filing.resource, filing.on_stored)).unzip();
         let done = move |result: Result<(), StoreError>| {
             if let (Ok(()), Some(on_stored)) = (&result, on_stored) {
                 on_stored();

@@ -6,25 +6,54 @@ use futures_util::FutureExt;
 use syncmux_bus::{Cause, Refusal, RoomName};
 use tokio::time::{Instant, timeout_at};
 
-use super::{EventLane, Mailbox, Members, PresenceLane, Room};
+use super::{EventLane, Mailbox, Members, Order, PresenceLane, Room};
 use crate::{config::Bridge, router::Router};
 
 /// How long a room stays that nobody has stayed in. The sync of a drive visits thousands, once each.
 const ERRAND_IDLE_TIME: Duration = Duration::from_secs(2);
 
-pub(crate) async fn run(name: RoomName, mailbox: Arc<Mailbox>, router: Arc<Router>) {
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Ending {
+    /// Its mailbox has gone with it. Only in a cluster does a room end in any other way.
+    Retired,
+    Moved,
+    Deposed,
+}
+
+/// `part` keeps other nodes from posting any more.
+pub(crate) async fn run(
+    name: RoomName,
+    mailbox: Arc<Mailbox>,
+    router: Arc<Router>,
+    part: impl FnOnce(),
+) -> Ending {
     let mut room = Room::new(name, mailbox, router);
-    // Only a fault of our own gets this far. Members must not be left waiting on a dead room.
-    while AssertUnwindSafe(room.live()).catch_unwind().await.is_err() {
+    let ending = loop {
+        if let Ok(ending) = AssertUnwindSafe(room.live()).catch_unwind().await {
+            break ending;
+        }
+        // Only a fault of our own gets this far. Members must not be left waiting on a dead room.
         let why = Refusal::new(Cause::Unavailable, "the room has restarted; rejoin");
         room.renew_lanes();
         Box::pin(room.forget_documents(&why)).await;
         room.evict_where(|_| true, &why);
+    };
+    match ending {
+        Ending::Retired => {}
+        Ending::Moved => {
+            part();
+            Box::pin(room.move_out()).await;
+        }
+        Ending::Deposed => {
+            part();
+            Box::pin(room.abdicate()).await;
+        }
     }
     if let Some(documents) = room.documents {
         documents.close();
         tracing::debug!(room = ?room.name, "room unloaded");
     }
+    ending
 }
 
 impl Room {
@@ -55,9 +84,13 @@ impl Room {
         (self.presence, self.events) = lanes(rule, &self.router);
     }
 
-    async fn live(&mut self) {
-        let (mut unload_at, mut had_members) = (None, false);
+    async fn live(&mut self) -> Ending {
+        let (mut unload_at, mut had_members, mut abroad_since) = (None, false, None);
         loop {
+            let order = self.router.cluster.as_ref().and_then(|_| self.mailbox.take_order());
+            if order == Some(Order::Abdicate) {
+                return Ending::Deposed;
+            }
             let letters = self.usher(self.mailbox.take()).await;
             self.follow_catalog();
             if !letters.is_empty() {
@@ -77,10 +110,19 @@ impl Room {
             // A busy room would otherwise never let this thread's sockets be polled.
             tokio::task::consume_budget().await;
 
-            if !self.members.is_empty() || self.parked_until().is_some() {
-                had_members = true;
+            let is_visited = self.router.cluster.is_some() && self.mailbox.visits() > 0;
+            if !self.members.is_empty() || self.parked_until().is_some() || is_visited {
+                had_members |= !self.members.is_empty();
+                let moving =
+                    match self.members.is_empty() && is_visited && self.router.is_stopping() {
+                        true => Some(Instant::now()),
+                        false => self.moving_time(&mut abroad_since),
+                    };
+                if moving.is_some_and(|time| time <= Instant::now()) {
+                    return Ending::Moved;
+                }
                 let renewal = self.presence.renew(&self.members).map(Instant::from_std);
-                match renewal.into_iter().chain(self.parked_until()).min() {
+                match renewal.into_iter().chain(self.parked_until()).chain(moving).min() {
                     Some(next) => _ = timeout_at(next, self.mailbox.woken()).await,
                     None => self.mailbox.woken().await,
                 }
@@ -89,7 +131,9 @@ impl Room {
             let idle_time = self.router.config.store.idle_time;
             let idle_time = if had_members { idle_time } else { idle_time.min(ERRAND_IDLE_TIME) };
             let deadline = *unload_at.get_or_insert_with(|| Instant::now() + idle_time);
-            if self.is_worth_keeping()
+            self.mailbox.note_vacancy();
+            if order.is_none()
+                && self.is_worth_keeping()
                 && self.memory.rest(&self.mailbox)
                 && timeout_at(deadline, self.mailbox.woken()).await.is_ok()
             {
@@ -97,7 +141,7 @@ impl Room {
             }
             Box::pin(self.put_away()).await;
             if self.router.retire(&self.name) {
-                return;
+                return Ending::Retired;
             }
         }
     }

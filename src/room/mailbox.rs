@@ -1,26 +1,17 @@
-//! How connections reach a room, and how it answers them.
+//! How connections reach a room.
 
 use std::{
     mem,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering},
-    },
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering},
 };
 
 use parking_lot::Mutex;
-use syncmux_bus::{
-    Action, Agent, Cause, Event, Join, Notice, Permission, ReceiptId, Refusal, Seat,
-};
+use serde::{Deserialize, Serialize};
+use syncmux_bus::{Action, Agent, Join, ReceiptId};
 use tokio::sync::Notify;
 
-use super::{Errand, Routed};
-use crate::{
-    auth::Grant,
-    connection::{Credit, Delivery, Outbox},
-    document::MemberId,
-    route::Relay,
-};
+use super::{Address, Errand, Resumption, Routed, Task};
+use crate::connection::Credit;
 
 /// A room's queue. It is bounded by the [`Credit`] that each letter holds.
 #[derive(Default)]
@@ -35,6 +26,20 @@ pub(crate) struct Mailbox {
 struct Queue {
     letters: Vec<Letter>,
     closed: bool,
+    /// How many other nodes of a cluster may post to it.
+    visits: usize,
+    /// The room has no member and no visit, and waits to be unloaded.
+    is_vacant: bool,
+    order: Option<Order>,
+}
+
+/// What the cluster wants of a room.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Order {
+    /// Unload now if it is vacant: another node has members for it.
+    Vacate,
+    /// End now: another node may have taken it.
+    Abdicate,
 }
 
 pub(crate) struct Letter {
@@ -43,6 +48,7 @@ pub(crate) struct Letter {
     pub(crate) credit: Credit,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Request {
     Join(Box<Join>),
     Act(Action),
@@ -53,18 +59,7 @@ pub(crate) enum Request {
     /// From no member, as this agent.
     Errand(Option<Agent>, Box<Errand>),
     Routed(Routed),
-}
-
-/// A seat of one connection.
-#[derive(Clone)]
-pub(crate) struct Address {
-    pub(super) member: MemberId,
-    seat: Seat,
-    outbox: Arc<Outbox>,
-    /// `None` if it needed no token.
-    grant: Option<Arc<Grant>>,
-    /// Set if it speaks for others.
-    relay: Option<Arc<Relay>>,
+    Resume(Box<Resumption>),
 }
 
 impl Mailbox {
@@ -73,7 +68,7 @@ impl Mailbox {
         if queue.closed {
             drop(queue);
             // Only a seat that was refused or evicted can outlive its room.
-            return letter.from.turn_away(letter.receipt());
+            return letter.from.turn_away(letter.request.receipt());
         }
         queue.letters.push(letter);
         let is_first = queue.letters.len() == 1;
@@ -97,7 +92,7 @@ impl Mailbox {
         self.member_count.load(Ordering::Relaxed)
     }
 
-    pub(super) fn count_members(&self, count: usize) {
+    pub(crate) fn count_members(&self, count: usize) {
         self.member_count.store(count, Ordering::Relaxed);
     }
 
@@ -107,112 +102,78 @@ impl Mailbox {
 
     pub(crate) fn close_if_empty(&self) -> bool {
         let mut queue = self.queue.lock();
-        queue.closed = queue.letters.is_empty();
+        queue.closed = queue.letters.is_empty() && queue.visits == 0;
         queue.closed
     }
 
-    pub(super) fn take(&self) -> Vec<Letter> {
+    pub(crate) fn take(&self) -> Vec<Letter> {
         mem::take(&mut self.queue.lock().letters)
     }
 
+    pub(crate) fn put_first(&self, mut letters: Vec<Letter>) {
+        let mut queue = self.queue.lock();
+        letters.append(&mut queue.letters);
+        queue.letters = letters;
+    }
+
+    pub(crate) fn holds(&self, is_sought: impl Fn(&Request) -> bool) -> bool {
+        self.queue.lock().letters.iter().any(|letter| is_sought(&letter.request))
+    }
+
+    pub(crate) fn order(&self, order: Order) {
+        self.queue.lock().order = Some(order);
+        self.wake();
+    }
+
+    pub(crate) fn take_order(&self) -> Option<Order> {
+        let mut queue = self.queue.lock();
+        queue.is_vacant = false;
+        queue.order.take()
+    }
+
+    pub(super) fn note_vacancy(&self) {
+        self.queue.lock().is_vacant = true;
+    }
+
+    pub(crate) fn visits(&self) -> usize {
+        self.queue.lock().visits
+    }
+
+    /// Lets another node post to it, unless the room has ended or is better off there.
+    pub(crate) fn begin_visit(&self, has_members: bool) -> bool {
+        let mut queue = self.queue.lock();
+        if has_members && queue.is_vacant && queue.visits == 0 && queue.letters.is_empty() {
+            queue.order.get_or_insert(Order::Vacate);
+            self.wake();
+            return false;
+        }
+        queue.visits += usize::from(!queue.closed);
+        !queue.closed
+    }
+
+    pub(crate) fn end_visit(&self) {
+        self.queue.lock().visits -= 1;
+        self.wake();
+    }
+
     /// Returns at once if there has been a wake since the last call.
-    pub(super) async fn woken(&self) {
+    pub(crate) async fn woken(&self) {
         self.wake.notified().await;
     }
 }
 
-impl Letter {
-    pub(super) fn receipt(&self) -> Option<ReceiptId> {
-        match &self.request {
-            Request::Act(action) => action.receipt(),
+impl Request {
+    pub(crate) fn receipt(&self) -> Option<ReceiptId> {
+        match self {
+            Self::Act(action) => action.receipt(),
             _ => None,
         }
     }
-}
 
-impl Address {
-    pub(crate) fn new(seat: Seat, outbox: Arc<Outbox>) -> Self {
-        static NEXT_MEMBER: AtomicU64 = AtomicU64::new(0);
-        let member = MemberId(NEXT_MEMBER.fetch_add(1, Ordering::Relaxed));
-        Self { member, seat, outbox, grant: None, relay: None }
-    }
-
-    pub(crate) fn with_grant(self, grant: Option<Arc<Grant>>) -> Self {
-        Self { grant, ..self }
-    }
-
-    pub(crate) fn with_relay(self, relay: Option<Arc<Relay>>) -> Self {
-        Self { relay, ..self }
-    }
-
-    pub(crate) fn seat(&self) -> Seat {
-        self.seat
-    }
-
-    pub(super) fn relay(&self) -> Option<&Relay> {
-        self.relay.as_deref()
-    }
-
-    pub(super) fn shared_relay(&self) -> Option<Arc<Relay>> {
-        self.relay.clone()
-    }
-
-    /// Whether one of this gateway's routes holds it.
-    pub(super) fn is_pipe(&self) -> bool {
-        self.relay().is_some_and(Relay::is_pipe)
-    }
-
-    /// Whether it stands in for one member of another room's roster. It hears nothing.
-    pub(super) fn is_stand_in(&self) -> bool {
-        self.relay().is_some_and(Relay::is_stand_in)
-    }
-
-    /// Who its token is for.
-    pub(crate) fn subject(&self) -> Option<&str> {
-        self.grant.as_ref()?.subject.as_deref()
-    }
-
-    /// Equal for the seats of one subject, and for all that needed no token.
-    pub(super) fn holder(&self) -> Option<blake3::Hash> {
-        self.grant.as_ref().map(|grant| grant.holder)
-    }
-
-    /// The least of `permission`, its token's and its route's.
-    pub(super) fn limit(&self, permission: Permission) -> Permission {
-        match (permission, &self.grant) {
-            _ if self.relay().is_some_and(|relay| relay.permission != Permission::Write) => {
-                Permission::Read
-            }
-            (Permission::Write, Some(grant)) => grant.permission,
-            _ => permission,
+    pub(crate) fn takes_seat(&self) -> bool {
+        match self {
+            Self::Errand(_, errand) => matches!(**errand, Errand::Task(_, Task::Follow)),
+            _ => matches!(self, Self::Join(_) | Self::Resume(_)),
         }
-    }
-
-    pub(crate) fn reply(&self, notice: Notice) {
-        self.send(notice, Delivery::Reply);
-    }
-
-    /// Answers an action from a seat that is in no room. Its session has heard why already.
-    pub(crate) fn turn_away(&self, receipt: Option<ReceiptId>) {
-        if receipt.is_some() {
-            self.reject(receipt, Refusal::new(Cause::Forbidden, "not a member of the room"));
-        }
-    }
-
-    pub(super) fn connection(&self) -> Option<&crate::connection::Peer> {
-        self.outbox.peer()
-    }
-
-    /// An answer for a connection that has ended is not worth working out.
-    pub(super) fn is_listening(&self) -> bool {
-        self.outbox.closed().is_none()
-    }
-
-    pub(super) fn reject(&self, receipt: Option<ReceiptId>, refusal: Refusal) {
-        self.reply(Notice::Rejected(receipt, refusal));
-    }
-
-    pub(super) fn send(&self, notice: Notice, delivery: Delivery) {
-        self.outbox.send(Event::Notice(self.seat, notice), delivery);
     }
 }

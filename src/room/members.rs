@@ -9,7 +9,7 @@ use std::{
 use syncmux_bus::{Cause, DocumentKind, Join, Notice, Permission, PresenceKind, Refusal, Trail};
 
 use super::{Address, followers::Following};
-use crate::document::MemberId;
+use crate::{document::MemberId, route::Hold};
 
 pub(super) struct Member {
     pub(super) address: Address,
@@ -25,6 +25,8 @@ pub(super) struct Member {
     pub(super) is_dormant: bool,
     /// Set if it is on the roster of named peers: the rooms that it has come through, and this one.
     pub(super) trail: Option<Trail>,
+    /// For another node's pipe: the one that does its work.
+    pub(super) hold: Hold,
 }
 
 #[derive(Default)]
@@ -48,6 +50,7 @@ impl Member {
             following: None,
             is_dormant,
             trail: None,
+            hold: Hold::default(),
         }
     }
 

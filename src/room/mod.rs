@@ -1,5 +1,6 @@
 //! A room: one task that owns its members and its three lanes, and drains its queue in batches.
 
+mod address;
 mod announce;
 mod contents;
 #[cfg(test)]
@@ -13,6 +14,7 @@ mod journal;
 mod life;
 mod mailbox;
 mod members;
+mod moving;
 mod presence_lane;
 mod resource;
 mod routing;
@@ -39,17 +41,19 @@ use crate::{
     document::MemberId,
     router::{Router, Share},
 };
+pub(crate) use address::{Address, Introduction};
 use document_lane::{Content, Write};
 use documents::Documents;
-pub(crate) use errands::Errand;
+pub(crate) use errands::{Errand, Look};
 use event_lane::{EventLane, Unheard};
-pub(crate) use life::run;
-pub(crate) use mailbox::{Address, Letter, Mailbox, Request};
+pub(crate) use life::{Ending, run};
+pub(crate) use mailbox::{Letter, Mailbox, Order, Request};
 use members::{Member, Members};
+pub(crate) use moving::Resumption;
 use presence_lane::PresenceLane;
-pub(crate) use routing::Routed;
 use routing::Routing;
-pub(crate) use status::{MemberStatus, Status};
+pub(crate) use routing::{Routed, Wish};
+
 pub(crate) use tasks::{Actor, Task};
 
 struct Room {
@@ -86,8 +90,20 @@ struct Run {
 impl Room {
     async fn handle(&mut self, letters: Vec<Letter>) {
         let mut run = Run::default();
-        for Letter { from, request, credit } in letters {
+        let mut letters = letters.into_iter().peekable();
+        while let Some(Letter { from, request, credit }) = letters.next() {
             match request {
+                Request::Resume(first) => {
+                    self.finish(&mut run).await;
+                    let mut resumed = vec![(from, first)];
+                    let is_more = |letter: &Letter| matches!(letter.request, Request::Resume(_));
+                    while let Some(Letter { from, request: Request::Resume(next), .. }) =
+                        letters.next_if(is_more)
+                    {
+                        resumed.push((from, next));
+                    }
+                    Box::pin(self.resume(resumed)).await;
+                }
                 Request::Act(Action::Update(updates, receipt)) => {
                     self.add_write(&mut run, from, Content::Updates(updates, receipt), credit)
                         .await;
@@ -209,6 +225,21 @@ impl Room {
     }
 
     async fn join(&mut self, from: &Address, join: Box<Join>) -> Result<(), Refusal> {
+        let (member, version, _) = self.admit(from, join).await?;
+        from.reply(Notice::Joined(Joined::new(member.permission, version)));
+        self.presence.welcome(&member, &self.members);
+        self.members.insert(member);
+        self.spread_changes();
+        Ok(())
+    }
+
+    /// Makes a member that has yet to be told and inserted. Returns its document's version, and
+    /// whose place it has taken.
+    async fn admit(
+        &mut self,
+        from: &Address,
+        join: Box<Join>,
+    ) -> Result<(Member, Bytes, Option<MemberId>), Refusal> {
         let permission = self.permission_for(from, join.agent)?;
         let mut member = Member::new(from.clone(), join, permission);
         member.trail = self.trail_of(&member)?;
@@ -226,11 +257,7 @@ impl Room {
         if let Some(older) = superseded.and_then(|id| self.members.remove(id)) {
             older.evict(&Refusal::new(Cause::Superseded, "a newer connection has taken this id"));
         }
-        from.reply(Notice::Joined(Joined::new(member.permission, version)));
-        self.presence.welcome(&member, &self.members);
-        self.members.insert(member);
-        self.spread_changes();
-        Ok(())
+        Ok((member, version, superseded))
     }
 
     fn trail_of(&self, member: &Member) -> Result<Option<Trail>, Refusal> {

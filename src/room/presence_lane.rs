@@ -96,13 +96,24 @@ impl PresenceLane {
 
     /// Sends a newcomer what there is.
     pub(super) fn welcome(&mut self, to: &Member, members: &Members) {
+        self.current(to, members).into_iter().for_each(|notice| to.address.reply(notice));
+    }
+
+    pub(super) fn current(&mut self, to: &Member, members: &Members) -> Vec<Notice> {
         if to.address.is_stand_in() {
-            return to.address.reply(Notice::Roster(Vec::new()));
+            return vec![Notice::Roster(Vec::new())];
         }
+        let mut notices = Vec::new();
         if to.is_onlooker() {
-            members.iter().filter_map(relayed).for_each(|notice| to.address.reply(notice));
+            notices.extend(members.iter().filter_map(relayed));
         }
-        self.show(to);
+        for format in formats(to) {
+            let current = self.board(format).map(|board| board.current(to.id(), Now::read()));
+            notices.extend(
+                current.into_iter().flatten().filter(|it| is_watched(it, to.watches.as_deref())),
+            );
+        }
+        notices
     }
 
     /// Sends a member all the presence that it watches.

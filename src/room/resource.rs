@@ -8,6 +8,7 @@ use super::{Room, document_lane::Write, journal::Filing};
 use crate::{
     catalog::{self, Record},
     document::{Replica, ResourceView},
+    store::Resource,
 };
 
 /// The document that says where a resource belongs.
@@ -89,13 +90,14 @@ impl Room {
     pub(super) fn file(&mut self, record: Record, change: Change) -> Filing {
         let record = Arc::new(record);
         let old = self.resource.replace(Arc::clone(&record));
+        let note = catalog::note(old.as_deref(), &change);
         if old.is_none_or(|old| old.version.is_empty() || !old.governs_like(&record)) {
             self.review_members();
         }
         let (router, bytes) = (Arc::clone(&self.router), record.encode());
         let commit =
             move || router.catalog.commit(record, change).iter().for_each(|name| router.wake(name));
-        Filing { record: bytes, on_stored: Box::new(commit) }
+        Filing { resource: Resource { record: bytes, note }, on_stored: Box::new(commit) }
     }
 
     /// A member whose permission has changed is sent away to join again, which is how its client

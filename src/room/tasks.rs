@@ -3,52 +3,47 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use syncmux_bus::{
-    Broadcast, Cause, Channel, DocumentKind, EventKind, Notice, Permission, Refusal,
-};
-use tokio::sync::oneshot::Sender;
+use syncmux_bus::{Broadcast, Cause, Channel, DocumentKind, EventKind, Permission, Refusal};
 
-use super::{
-    Address, Room,
-    errands::RECEIPT,
-    status::{MemberStatus, Status},
-};
+use super::{Address, Room};
 use crate::{
     catalog,
     config::Crdt,
-    connection::{Credit, Delivery},
+    connection::Credit,
     content::{Patch, Value},
     document::MemberId,
 };
 
 /// Who asks, as far as a resource's rights are concerned.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Actor {
     /// Passes them all.
     Admin,
     Public,
 }
 
-/// Each gets a receipt, once all that it has read or written is on disk, or a refusal.
+/// Each gets its answer or a receipt, once all that it has read or written is on disk, or a refusal.
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Task {
-    Status(Sender<Status>),
-    Members(Sender<Vec<MemberStatus>>),
-    Json(Option<Crdt>, Sender<Bytes>),
-    Export(DocumentKind, Sender<Bytes>),
+    /// This and the next two are answered with JSON.
+    Status,
+    Members,
+    Json(Option<Crdt>),
+    Export(DocumentKind),
     Import(Crdt, Bytes),
     Patch(Option<Crdt>, Patch),
     /// A sender's name, and JSON.
     Publish(Arc<str>, Bytes),
     /// New items for the top-level list of this name.
-    Append(Crdt, Arc<str>, Vec<Value>),
+    Append(Crdt, Arc<str>, Vec<serde_json::Value>),
     /// A route's own event, for the member with this id or for all.
     Tell(Option<Arc<str>>, Broadcast),
     /// Makes the asker a member.
     Follow,
     /// One member, or all.
     Kick(Option<MemberId>),
-    /// Answered with whether the room was a resource, which has yet to be purged.
-    Delete(Sender<bool>),
+    /// Has an answer only if the room was a resource, which has yet to be purged.
+    Delete,
 }
 
 impl Task {
@@ -56,16 +51,12 @@ impl Task {
     pub(super) fn channel(&self) -> Option<Option<Channel>> {
         let document = |crdt: Crdt| Channel::Document(crdt.kind());
         match *self {
-            Self::Json(named, _) | Self::Patch(named, _) => Some(named.map(document)),
+            Self::Json(named) | Self::Patch(named, _) => Some(named.map(document)),
             Self::Import(crdt, _) | Self::Append(crdt, ..) => Some(Some(document(crdt))),
-            Self::Export(kind, _) => Some(Some(Channel::Document(kind))),
+            Self::Export(kind) => Some(Some(Channel::Document(kind))),
             Self::Publish(..) => Some(Some(Channel::Events(EventKind::Json))),
             Self::Follow => Some(None),
-            Self::Status(_)
-            | Self::Members(_)
-            | Self::Tell(..)
-            | Self::Kick(_)
-            | Self::Delete(_) => None,
+            Self::Status | Self::Members | Self::Tell(..) | Self::Kick(_) | Self::Delete => None,
         }
     }
 }
@@ -81,16 +72,17 @@ impl Room {
         let permission = self.permission_of(actor)?;
         let only_reads = matches!(
             task,
-            Task::Status(_) | Task::Members(_) | Task::Json(..) | Task::Export(..) | Task::Follow
+            Task::Status | Task::Members | Task::Json(..) | Task::Export(..) | Task::Follow
         );
         if !only_reads && permission != Permission::Write {
             return Err(catalog::no_right("write"));
         }
+        let mut answer = Vec::new();
         match task {
-            Task::Status(answer) => _ = answer.send(self.status(actor).await?),
-            Task::Members(answer) => _ = answer.send(self.member_statuses(actor)),
-            Task::Json(named, answer) => _ = answer.send(self.json(named).await?),
-            Task::Export(kind, answer) => _ = answer.send(self.native(kind).await?),
+            Task::Status => answer.push(to_json(&self.status(actor).await?)),
+            Task::Members => answer.push(to_json(&self.member_statuses(actor))),
+            Task::Json(named) => answer.push(self.json(named).await?),
+            Task::Export(kind) => answer.push(self.native(kind).await?),
             // A write gives its own receipt.
             Task::Import(crdt, update) => {
                 return self.write_as(from, actor, crdt, vec![update], credit).await.map(drop);
@@ -99,6 +91,7 @@ impl Room {
                 return self.patch(from, actor, named, &patch, credit).await;
             }
             Task::Append(crdt, list, items) => {
+                let items = items.iter().map(|item| Value::from_json(item).plain()).collect();
                 return self.append(from, crdt, &list, items, credit).await;
             }
             Task::Tell(to, event) => self.events.tell(to.as_deref(), event, &self.members),
@@ -107,15 +100,10 @@ impl Room {
             }
             Task::Follow => self.admit_follower(from, actor),
             Task::Kick(id) => self.kick(id)?,
-            Task::Delete(answer) => _ = answer.send(self.delete().await?),
+            Task::Delete => answer.extend(self.delete().await?.then(Bytes::new)),
         }
         self.spread_changes();
-        match &mut self.documents {
-            Some(loaded) => {
-                loaded.journal.once_stored(from, Notice::Receipt(RECEIPT), Delivery::Reply)
-            }
-            None => from.reply(Notice::Receipt(RECEIPT)),
-        }
+        self.answer(from, answer);
         Ok(())
     }
 
@@ -164,6 +152,10 @@ impl Room {
         self.forget_documents(why).await;
         Ok(self.router.aliases.delete_with_room(&self.name, &*self.router.store).await?)
     }
+}
+
+fn to_json(value: &impl serde::Serialize) -> Bytes {
+    serde_json::to_vec(value).expect("it has only string keys").into()
 }
 
 pub(super) fn no_such_room() -> Refusal {

@@ -48,11 +48,16 @@ impl Ledger {
         self.set(key(TRANSLATOR, url), true).await
     }
 
+    /// Takes in what has been stored, here or by another node.
+    pub(crate) fn adopt(&self, key: &[u8], is_set: bool) {
+        if is_set { _ = self.keys.insert(key.to_vec()) } else { _ = self.keys.remove(key) }
+    }
+
     async fn set(&self, key: Vec<u8>, is_set: bool) -> Result<(), StoreError> {
         if self.keys.contains(&key) != is_set {
             let value = is_set.then(Bytes::new);
             self.store.put(vec![Put { table: Table::Routes, key: key.clone(), value }]).await?;
-            if is_set { _ = self.keys.insert(key) } else { _ = self.keys.remove(&key) }
+            self.adopt(&key, is_set);
         }
         Ok(())
     }

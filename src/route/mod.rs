@@ -53,9 +53,15 @@ pub(crate) struct Routes {
 
 impl Routes {
     /// There are none until a table is installed.
-    pub(crate) async fn load(store: &Arc<dyn Store>) -> Result<Self, StoreError> {
-        let mut salt = [0; 32];
-        getrandom::fill(&mut salt).expect("the system has random bytes");
+    pub(crate) async fn load(
+        store: &Arc<dyn Store>,
+        is_clustered: bool,
+    ) -> Result<Self, StoreError> {
+        // Gateways that were started from copies of one directory have the same id.
+        let mut salt = *blake3::hash(store.id().as_bytes()).as_bytes();
+        if !is_clustered {
+            getrandom::fill(&mut salt).expect("the system has random bytes");
+        }
         let (table, epoch, installing, pipes) = Default::default();
         Ok(Self { ledger: Ledger::load(store).await?, table, epoch, installing, pipes, salt })
     }
@@ -94,8 +100,13 @@ impl Routes {
     }
 
     fn statuses_where(&self, is_chosen: impl Fn(&Edge) -> bool) -> Vec<LinkStatus> {
-        let chosen: Vec<_> =
-            self.pipes.lock().values().filter(|pipe| is_chosen(&pipe.edge)).cloned().collect();
+        let chosen: Vec<_> = self
+            .pipes
+            .lock()
+            .values()
+            .filter(|pipe| is_chosen(&pipe.edge) && !pipe.is_away())
+            .cloned()
+            .collect();
         let table = self.table();
         chosen.iter().filter_map(|pipe| Some(pipe.status(table.number(&pipe.edge.rule)?))).collect()
     }
@@ -130,7 +141,12 @@ impl Router {
             stays
         });
         self.wake_all();
-        for room in routes.ledger.debtors() {
+        self.resume_routes();
+    }
+
+    /// Opens the routes of the rooms that may have edits to pass on.
+    pub(crate) fn resume_routes(self: &Arc<Self>) {
+        for room in self.routes.ledger.debtors() {
             if let Some(plan) = Plan::new(self, &room) {
                 plan.resume(self);
             }

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     config::{Lane, Translator},
-    room::Mailbox,
+    room::{Mailbox, Wish},
     router::Router,
 };
 
@@ -99,6 +99,16 @@ impl Plan {
         own.filter_map(|edge| pipes.get(&edge.key())).for_each(|pipe| pipe.want_again());
     }
 
+    /// Has one route from this room do what another node's rooms want of it.
+    pub(crate) fn grant(&self, router: &Arc<Router>, wish: &Wish, hold: &mut Hold) {
+        let edge = self.edges.iter().find(|edge| edge.key() == (self.room.clone(), wish.rule));
+        let Some(held) = edge.and_then(|edge| hold.take_up(router, edge)) else { return };
+        wish.channels.iter().for_each(|&channel| held.want(Some(channel)));
+        if wish.has_edits {
+            held.note_edits(Backlog { updates: 1, bytes: 0 }, true);
+        }
+    }
+
     /// Whether a route must pass on an edit to this document.
     pub(crate) fn passes_on(&self, kind: DocumentKind, author: Option<&Relay>) -> bool {
         self.outlets(kind, author).any(|edge| self.is_outlet(edge))
@@ -148,7 +158,7 @@ impl Plan {
     }
 
     fn outlets(&self, kind: DocumentKind, author: Option<&Relay>) -> impl Iterator<Item = &Edge> {
-        let way_in = author.and_then(|it| it.pipe.as_ref()).map(|pipe| pipe.edge.key());
+        let way_in = author.and_then(|it| it.way.as_ref()).map(|way| way.key.clone());
         self.edges.iter().filter(move |edge| {
             let tells =
                 matches!(edge.rule.cargo, Cargo::ChangesToEvents(_)) && edge.from == self.room;

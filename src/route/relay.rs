@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use hyper::header::{HeaderName, HeaderValue};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
 use syncmux_bus::{Permission, RoomName, Trail};
 
-use super::Pipe;
+use super::{Pipe, table::Edge};
 use crate::{config::Lane, connection::Caller};
 
 /// The close with which a gateway tells an edge to leave the translating to it.
@@ -19,9 +20,12 @@ const HEADER: &str = "syncmux-link";
 pub(super) const MAX_TRAIL: usize = 64;
 
 /// A seat of one of our pipes, or of another gateway's.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Relay {
     /// `None` for another gateway's.
+    pub(super) way: Option<Way>,
+    /// Only on the pipe's own node.
+    #[serde(skip)]
     pub(super) pipe: Option<Arc<Pipe>>,
     /// Empty, unless the seat stands in for one member of a roster.
     pub(crate) trail: Trail,
@@ -30,6 +34,14 @@ pub(crate) struct Relay {
     pub(crate) hears_recoded: bool,
     /// Whether it hears them even in a room that is not bridged.
     pub(crate) hears_all: bool,
+}
+
+/// What a room needs to know of a pipe, on whichever node that is.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Way {
+    pub(super) key: (RoomName, u64),
+    joins_rooms: bool,
+    carries_documents: bool,
 }
 
 /// What an edge says of itself when it connects.
@@ -41,18 +53,28 @@ pub(crate) struct Greeting {
     pub(crate) trail: Trail,
 }
 
+impl Way {
+    pub(super) fn of(edge: &Edge) -> Self {
+        Self {
+            key: edge.key(),
+            joins_rooms: edge.to.is_some(),
+            carries_documents: edge.rule.has_lane(Lane::Document),
+        }
+    }
+}
+
 impl Relay {
     pub(crate) fn is_pipe(&self) -> bool {
-        self.pipe.is_some()
+        self.way.is_some()
     }
 
     /// Whether its pipe has a room at both ends.
     pub(crate) fn joins_rooms(&self) -> bool {
-        self.pipe.as_ref().is_some_and(|pipe| pipe.edge.to.is_some())
+        self.way.as_ref().is_some_and(|way| way.joins_rooms)
     }
 
     pub(crate) fn carries_documents(&self) -> bool {
-        self.pipe.as_ref().is_some_and(|pipe| pipe.edge.rule.has_lane(Lane::Document))
+        self.way.as_ref().is_some_and(|way| way.carries_documents)
     }
 
     pub(crate) fn is_stand_in(&self) -> bool {
@@ -76,6 +98,7 @@ impl Greeting {
 
     pub(crate) fn relay(&self) -> Relay {
         Relay {
+            way: None,
             pipe: None,
             trail: Arc::clone(&self.trail),
             permission: Permission::Write,

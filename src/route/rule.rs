@@ -1,9 +1,6 @@
 //! One route, once it has been found to make sense.
 
-use std::{
-    sync::atomic::{AtomicU64, Ordering},
-    time::Duration,
-};
+use std::time::Duration;
 
 use syncmux_bus::Channel;
 
@@ -20,7 +17,7 @@ const RETRY_TIME: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
 
 pub(crate) struct Rule {
-    /// No other rule has it, before or after a reload.
+    /// A hash of all that it is made from, and so the same after a reload and on every node.
     pub(super) id: u64,
     pub(super) from: Pattern,
     pub(super) to: Destination,
@@ -30,7 +27,6 @@ pub(crate) struct Rule {
     pub(super) join_time: Duration,
     pub(super) retry_time: Duration,
     pub(super) longest_retry: Duration,
-    written: Route,
 }
 
 pub(super) enum Destination {
@@ -50,15 +46,13 @@ pub(super) enum Cargo {
 
 impl Rule {
     pub(super) fn new(route: &Route, config: &Config) -> Result<Self, String> {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-
         let is_url = route.to.0.contains("://");
         let to = match is_url {
             true => Destination::Upstream(Box::new(Upstream::new(route, config)?)),
             false => Destination::Room(target(route)?),
         };
         let rule = Self {
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            id: fingerprint(route, &to),
             from: route.from.clone(),
             to,
             is_both_ways: route.direction.map_or(is_url, |it| it == Direction::Both),
@@ -67,7 +61,6 @@ impl Rule {
             join_time: route.join_time.unwrap_or(JOIN_TIME),
             retry_time: route.retry_time.unwrap_or(RETRY_TIME),
             longest_retry: route.longest_retry.unwrap_or(LONGEST_RETRY),
-            written: route.clone(),
         };
         match rule.upstream() {
             Some(it) if !it.protocol.side.channels().iter().any(|&it| rule.carries(it)) => {
@@ -75,12 +68,6 @@ impl Rule {
             }
             _ => Ok(rule),
         }
-    }
-
-    /// Whether a reload may keep the one in place of the other.
-    pub(super) fn is_like(&self, other: &Self) -> bool {
-        self.written == other.written
-            && self.upstream().map(|it| it.files) == other.upstream().map(|it| it.files)
     }
 
     pub(super) fn upstream(&self) -> Option<&Upstream> {
@@ -104,6 +91,16 @@ impl Rule {
             _ => false,
         }
     }
+}
+
+fn fingerprint(route: &Route, to: &Destination) -> u64 {
+    let headers = route.headers.iter().flatten().map(|(_, value)| value);
+    let secrets: Vec<_> =
+        [&route.to].into_iter().chain(&route.token).chain(headers).map(|it| &it.0).collect();
+    let files = if let Destination::Upstream(upstream) = to { Some(upstream.files) } else { None };
+    let hash = blake3::hash(format!("{route:?} {secrets:?} {files:?}").as_bytes());
+    // It goes into trails, which JavaScript can hold exactly.
+    u64::from_le_bytes(*hash.as_bytes().first_chunk().expect("a hash has 32 bytes")) >> 12
 }
 
 fn target(route: &Route) -> Result<Pattern, String> {

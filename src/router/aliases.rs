@@ -18,13 +18,9 @@ impl Aliases {
     pub(crate) async fn load(store: &dyn Store) -> Result<Self, StoreError> {
         let aliases = DashMap::new();
         for (key, room) in store.scan(Table::Aliases).await? {
-            let name = |text: &str| RoomName::new(text).ok();
-            let read = || {
-                let (protocol, alias) = str::from_utf8(&key).ok()?.split_once(' ')?;
-                let protocol = front_ends::all().find(|end| end.name() == protocol)?.name();
-                Some(((protocol, name(alias)?), name(str::from_utf8(&room).ok()?)?))
-            };
-            let (alias, room) = read().ok_or(StoreError::Damaged("an alias is unreadable"))?;
+            let (alias, room) = read_key(&key)
+                .zip(read_name(&room))
+                .ok_or(StoreError::Damaged("an alias is unreadable"))?;
             aliases.insert(alias, room);
         }
         Ok(Self(aliases))
@@ -33,6 +29,15 @@ impl Aliases {
     /// The room that a client of `protocol` means by `name`.
     pub(crate) fn resolve(&self, protocol: &'static str, name: &RoomName) -> RoomName {
         self.0.get(&(protocol, name.clone())).map_or_else(|| name.clone(), |room| room.clone())
+    }
+
+    /// Returns the alias if it is new.
+    pub(super) fn adopt(&self, key: &[u8], room: Option<&[u8]>) -> Option<RoomName> {
+        let alias = read_key(key)?;
+        match room.and_then(read_name) {
+            Some(room) => self.0.insert(alias.clone(), room).is_none().then_some(alias.1),
+            None => self.0.remove(&alias).and(None),
+        }
     }
 
     /// Stores a room's aliases, and returns those that were not known.
@@ -66,6 +71,15 @@ impl Aliases {
         known.iter().for_each(|alias| _ = self.0.remove(alias));
         Ok(!known.is_empty())
     }
+}
+
+fn read_key(key: &[u8]) -> Option<(&'static str, RoomName)> {
+    let (protocol, alias) = str::from_utf8(key).ok()?.split_once(' ')?;
+    Some((front_ends::all().find(|end| end.name() == protocol)?.name(), RoomName::new(alias).ok()?))
+}
+
+fn read_name(bytes: &[u8]) -> Option<RoomName> {
+    RoomName::new(str::from_utf8(bytes).ok()?).ok()
 }
 
 fn aliases_of(room: &RoomName) -> impl Iterator<Item = (&'static str, RoomName)> {

@@ -9,11 +9,12 @@ use std::sync::{
 };
 
 use dashmap::DashMap;
-use syncmux_bus::RoomName;
+use syncmux_bus::{Refusal, RoomName};
 use tokio_util::task::TaskTracker;
 
 use crate::{
     catalog::Catalog,
+    cluster::{self, Cluster},
     config::Config,
     presence::Now,
     room::{self, Letter, Mailbox},
@@ -32,6 +33,7 @@ pub(crate) struct Router {
     pub(crate) catalog: Catalog,
     pub(crate) aliases: Aliases,
     pub(crate) routes: Routes,
+    pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) memory: Arc<Memory>,
     pub(crate) webhooks: Webhooks,
     pub(crate) started: Now,
@@ -49,6 +51,7 @@ impl Router {
         catalog: Catalog,
         aliases: Aliases,
         routes: Routes,
+        cluster: Option<Arc<Cluster>>,
     ) -> Arc<Self> {
         let (rooms, tasks, stopping) = Default::default();
         let entropy = getrandom::u64().expect("the system has random bytes").into();
@@ -61,6 +64,7 @@ impl Router {
             catalog,
             aliases,
             routes,
+            cluster,
             started: Now::read(),
             rooms,
             tasks,
@@ -73,7 +77,11 @@ impl Router {
         // The entry stays locked while the letter is posted, so the room cannot retire in between.
         let mailbox = self.rooms.entry(name.clone()).or_insert_with(|| {
             let mailbox = Arc::<Mailbox>::default();
-            self.tasks.spawn(room::run(name, Arc::clone(&mailbox), Arc::clone(self)));
+            let (own, router) = (Arc::clone(&mailbox), Arc::clone(self));
+            match self.cluster.clone() {
+                Some(cluster) => drop(self.tasks.spawn(cluster::serve(name, own, router, cluster))),
+                None => drop(self.tasks.spawn(room::run(name, own, router, || {}))),
+            }
             mailbox
         });
         mailbox.post(letter);
@@ -95,6 +103,22 @@ impl Router {
             Err(error) => {
                 tracing::debug!(?room, %error, "a room gets its aliases when it next loads")
             }
+        }
+    }
+
+    /// Takes in an alias that another node has stored or removed.
+    pub(crate) fn adopt_alias(&self, key: &[u8], room: Option<&[u8]>) {
+        self.aliases
+            .adopt(key, room)
+            .and_then(|new| self.rooms.get(&new))
+            .inspect(|early| early.dismiss());
+    }
+
+    /// In a cluster, returns once the catalog has all that any node has stored so far.
+    pub(crate) async fn catch_up(self: &Arc<Self>) -> Result<(), Refusal> {
+        match &self.cluster {
+            Some(cluster) => cluster.catch_up(self).await,
+            None => Ok(()),
         }
     }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod backup;
 mod embedded;
+mod jetstream;
 mod record;
 
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use futures_util::{future::BoxFuture, stream::BoxStream};
 use syncmux_bus::{Cause, DocumentKind, Refusal, RoomName};
 
 pub(crate) use embedded::{EmbeddedStore, OpenError, RestoreError};
+pub(crate) use jetstream::{Changed, Claim, ClusterRestoreError, ConnectError, JetStream};
 
 /// Durable storage for rooms.
 pub(crate) trait Store: Send + Sync {
@@ -42,10 +44,11 @@ pub(crate) trait Store: Send + Sync {
         key: Vec<u8>,
     ) -> BoxFuture<'static, Result<Option<Bytes>, StoreError>>;
 
-    /// Makes all of the changes or none, and returns once they are on disk.
+    /// Makes the changes, and returns once they are on disk. A failure may leave the first few.
     fn put(&self, puts: Vec<Put>) -> BoxFuture<'static, Result<(), StoreError>>;
 
-    /// All that is on disk at one moment, as the bytes of a [`backup`]. Writes go on meanwhile.
+    /// All that is on disk, as the bytes of a [`backup`]. Writes go on meanwhile, but each room is
+    /// as it was at one moment.
     fn backup(&self) -> BoxStream<'static, Result<Bytes, StoreError>>;
 
     /// Whether writes can be expected to succeed.
@@ -57,7 +60,7 @@ pub(crate) trait Log: Send + Sync {
     /// Appends `entries` as one atomic record, and calls `done` once it is on disk or has failed.
     /// Appends finish in order. After one fails all later ones do, so the log never has a gap.
     /// The room's value in [`Table::Resources`] becomes `resource`, if given, in the same write.
-    fn append(&mut self, entries: &[Entry], resource: Option<Bytes>, done: Done);
+    fn append(&mut self, entries: &[Entry], resource: Option<Resource>, done: Done);
 
     /// Someone is waiting for the appends so far, so they should not wait for company.
     fn hurry(&self, haste: Haste);
@@ -96,7 +99,14 @@ pub(crate) struct Put {
     pub(crate) value: Option<Bytes>,
 }
 
-/// Hears the outcome of an append, on the store's thread.
+/// A room's value in [`Table::Resources`].
+pub(crate) struct Resource {
+    pub(crate) record: Bytes,
+    /// For the other nodes of a cluster.
+    pub(crate) note: Option<Bytes>,
+}
+
+/// Hears the outcome of an append, on the store's thread or task.
 pub(crate) type Done = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
 
 /// All that is stored for a room.

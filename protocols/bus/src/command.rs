@@ -24,7 +24,7 @@ pub enum Command {
 }
 
 /// The room to join, and the lanes to use there.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Join {
     /// The room.
@@ -90,7 +90,7 @@ impl Join {
 ///
 /// An action with a [`ReceiptId`] gets exactly one `Receipt` or `Rejected` with that id, even if
 /// its seat has been left, refused or evicted by then.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum Action {
     /// Gives up the seat by choice. A seat that is held when its connection ends is *lost* instead.

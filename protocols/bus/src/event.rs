@@ -24,11 +24,12 @@ pub enum Event {
 }
 
 /// What a room tells a member.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum Notice {
     /// The seat is taken. The room's presence follows, and from now on every update.
-    /// It comes again if the member's permission changes while it keeps its seat.
+    /// It comes again when the member keeps its seat, but its permission has changed or the room
+    /// may lack some of what it has sent.
     Joined(Joined),
     /// The seat was not given.
     Refused(Refusal),
@@ -63,7 +64,7 @@ pub enum Notice {
 }
 
 /// How someone came off the roster.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum Departure {
     /// It said goodbye.
@@ -73,7 +74,7 @@ pub enum Departure {
 }
 
 /// What a member may do to the document.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum Permission {
     /// Follow it.
@@ -83,7 +84,7 @@ pub enum Permission {
 }
 
 /// The answer to a join that succeeded.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Joined {
     /// The member's rights.
@@ -100,7 +101,7 @@ impl Joined {
 }
 
 /// What a replica lacked.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Synced {
     /// The version that the updates reach.

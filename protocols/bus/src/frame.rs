@@ -26,7 +26,7 @@ impl Frame {
 }
 
 /// How a connection ends. Codes are WebSocket's on every transport.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Close {
     /// The status code. Real clients decide by it whether to reconnect.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 /// One lane in one format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum Channel {
     /// The document of this kind.
@@ -17,7 +17,7 @@ pub enum Channel {
 }
 
 /// The format of a document. A room keeps one document of each kind.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum DocumentKind {
     /// Loro updates and snapshots. A version is an encoded version vector.
@@ -36,7 +36,7 @@ pub enum DocumentKind {
 }
 
 /// The format of a member's presence.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum PresenceKind {
     /// [`Presence::data`] is an update of a Loro `EphemeralStore`, and [`Presence::key`] is the
@@ -55,7 +55,7 @@ pub enum PresenceKind {
 }
 
 /// The encoding of a member's events.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum EventKind {
     /// One CBOR value.
@@ -68,7 +68,7 @@ pub enum EventKind {
 }
 
 /// A piece of presence, in the member's [`PresenceKind`].
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Presence {
     /// Whose state this is, for kinds whose data does not say.
@@ -92,7 +92,7 @@ impl Presence {
 }
 
 /// An event for the other members of a room.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Broadcast {
     /// The author, who may be a peer behind the member that publishes it.

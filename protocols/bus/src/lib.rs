@@ -11,6 +11,8 @@
 //! parent.
 //!
 //! A [`Client`] is the other way round: it takes joins and actions, and a remote server answers them.
+//!
+//! Types are serialised between the nodes of a cluster. That form may change with any release.
 
 mod call;
 mod client;

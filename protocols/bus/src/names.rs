@@ -6,7 +6,8 @@ use crate::{Cause, Refusal};
 ///
 /// It is users' text. `Debug` quotes and escapes it, and there is no `Display`, so that it cannot
 /// forge a log line by accident.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(try_from = "String")]
 pub struct RoomName(Arc<str>);
 
 impl RoomName {
@@ -31,6 +32,14 @@ impl RoomName {
     }
 }
 
+impl TryFrom<String> for RoomName {
+    type Error = Refusal;
+
+    fn try_from(name: String) -> Result<Self, Refusal> {
+        Self::new(&name)
+    }
+}
+
 impl fmt::Debug for RoomName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
@@ -43,7 +52,7 @@ impl fmt::Debug for RoomName {
 pub struct Seat(pub u64);
 
 /// The session's own label for an action whose outcome it wants to hear.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct ReceiptId(pub u64);
 
 /// The rooms through which a member has been relayed, each by a number that no room of any other

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 /// Why the gateway said no. A front-end maps the cause to its protocol's code, and passes the
 /// detail on wherever the protocol has room for text.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, serde::Serialize, serde::Deserialize)]
 #[error("{detail}")]
 #[non_exhaustive]
 pub struct Refusal {
@@ -32,7 +32,7 @@ impl Refusal {
 }
 
 /// The kinds of [`Refusal`].
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum Cause {
     /// The input is malformed or unsound.

@@ -13,7 +13,7 @@ use crate::{Refusal, RoomName};
 
 /// An identity that a front-end has verified: an Ed25519 public key. Where one is optional, `None`
 /// is the public.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct Agent(pub [u8; 32]);
 
 /// The BLAKE3 hash of a blob.
@@ -63,7 +63,7 @@ pub enum Request {
 }
 
 /// An update for one room's Loro document. It makes a resource of a room that holds nothing.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Submission {
     /// The room.

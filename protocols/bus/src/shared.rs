@@ -4,6 +4,8 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
 use crate::Frame;
 
 /// A payload on its way to many members of one room, with the frames made from it so far.
@@ -17,6 +19,11 @@ impl<T> Shared<T> {
     /// Shares `payload`.
     pub fn new(payload: T) -> Self {
         Self(Arc::new((payload, Encodings::default())))
+    }
+
+    /// Whether both are clones of one.
+    pub fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 
     /// The payload's frames in the wire format called `format`. Only the first member to ask runs
@@ -58,6 +65,18 @@ impl<T: fmt::Debug> fmt::Debug for Shared<T> {
 impl<T: PartialEq> PartialEq for Shared<T> {
     fn eq(&self, other: &Self) -> bool {
         **self == **other
+    }
+}
+
+impl<T: Serialize> Serialize for Shared<T> {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        (**self).serialize(output)
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Shared<T> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        T::deserialize(input).map(Self::new)
     }
 }
 

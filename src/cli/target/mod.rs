@@ -90,6 +90,13 @@ impl Target {
             // The config's certificate is the gateway's own, and a proxy may stand before it.
             return self.running(url, self.tls_cert.clone(), &config);
         }
+        if config.cluster.is_some() {
+            let url = local_url(config.listen, config.tls.cert.is_some());
+            let client = self.running(&url, config.tls.cert.clone(), &config)?;
+            let advice = "name a running node of the cluster with --url";
+            client.probe().map_err(|error| Failure::new(format_args!("{error}; {advice}")))?;
+            return Ok(client);
+        }
         let (data, is_named) = (config.data.clone(), self.place.data.is_some());
         let cannot_open = format!("cannot open the data directory {data:?}");
         let exists = EmbeddedStore::exists(&data);

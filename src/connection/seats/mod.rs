@@ -133,6 +133,7 @@ impl Seats {
                 let name = self.pass.scoped(&name);
                 self.release_identity();
                 self.gateway.connections.identify(self.protocol, Arc::clone(&name), &self.outbox);
+                self.gateway.router.cluster.iter().for_each(|it| it.identify(self.protocol, &name));
                 self.identity = Some(name);
             }
             Command::Join(seat, join) => self.join(seat, join),

@@ -17,7 +17,7 @@ use pointer::Pointer;
 /// A room stands still while it is patched, and a short patch can ask for many long comparisons.
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, Clone, serde::Serialize)]
 #[serde(transparent)]
 pub(crate) struct Patch(Vec<Operation>);
 
@@ -30,7 +30,7 @@ pub(crate) struct Terms<'a> {
     pub(crate) is_root: &'a dyn Fn(&str) -> bool,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, Clone, serde::Serialize)]
 #[serde(tag = "op", rename_all = "lowercase")]
 enum Operation {
     Add { path: Pointer, value: Json },

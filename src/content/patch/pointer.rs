@@ -2,14 +2,14 @@
 
 use std::fmt;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use syncmux_bus::{Cause, Refusal};
 
 use crate::content::{Path, Step, Value};
 
 /// Its tokens, unescaped.
-#[derive(Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub(super) struct Pointer(Vec<String>);
 
 impl Pointer {
@@ -47,6 +47,16 @@ impl Pointer {
 
     pub(super) fn missing(&self) -> Refusal {
         Refusal::new(Cause::Conflict, format_args!("the document has no place {self}"))
+    }
+}
+
+impl From<Pointer> for String {
+    fn from(pointer: Pointer) -> Self {
+        pointer
+            .0
+            .iter()
+            .map(|token| format!("/{}", token.replace('~', "~0").replace('/', "~1")))
+            .collect()
     }
 }
 

@@ -131,7 +131,7 @@ impl Relay {
                     }
                     if mem::take(&mut have_moved) {
                         let members = api::members(gateway, room, self.actor).await?;
-                        self.send("members", json!(members).to_string()).await?;
+                        self.send("members", members).await?;
                     }
                     rested = Instant::now() + REST_TIME.max(start.elapsed() * REST_FACTOR);
                 }

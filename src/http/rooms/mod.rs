@@ -93,7 +93,7 @@ async fn list(
 async fn status(target: Target, headers: HeaderMap) -> Result<Json<Value>, Failure> {
     let (actor, Target { gateway, room, .. }) = (target.require(Need::Read).await?, &target);
     let base = socket_base(gateway, &headers)?;
-    let mut status = json!(api::status(gateway, room, actor).await?);
+    let mut status = api::status(gateway, room, actor).await?;
     status["addresses"] = api::addresses(gateway, room, &base).into();
     Ok(Json(status))
 }

@@ -14,7 +14,7 @@ use super::{
     document_lane::{News, Write},
 };
 use crate::route::{Backlog, Hold, Plan, Readiness, Relay};
-pub(crate) use requests::Routed;
+pub(crate) use requests::{Routed, Wish};
 
 pub(super) struct Routing {
     plan: Plan,
@@ -28,8 +28,7 @@ pub(super) struct Routing {
 impl Room {
     /// Returns the letters whose turn has come, the earliest first.
     pub(super) async fn usher(&mut self, letters: Vec<Letter>) -> Vec<Letter> {
-        let mut earlier =
-            self.routing.as_mut().map(|it| mem::take(&mut it.parked)).unwrap_or_default();
+        let mut earlier = self.take_parked();
         self.follow_routes();
         if self.routing.is_none() && earlier.is_empty() {
             return letters;
@@ -37,11 +36,13 @@ impl Room {
         earlier.extend(letters);
         let (mut due, mut parked, mut waiters, mut until) =
             (Vec::new(), Vec::new(), HashSet::new(), None);
-        for letter in earlier {
+        for mut letter in earlier {
             if !waiters.contains(&letter.from.member) {
-                let Readiness::Waiting(end) =
-                    Box::pin(self.readiness_for(channels_for(&letter))).await
-                else {
+                let readiness = match &mut letter.request {
+                    Request::Routed(Routed::Wish(wish)) => self.grant_wish(&letter.from, wish),
+                    _ => Box::pin(self.readiness_for(channels_for(&letter))).await,
+                };
+                let Readiness::Waiting(end) = readiness else {
                     due.push(letter);
                     continue;
                 };
@@ -54,6 +55,10 @@ impl Room {
             (routing.parked, routing.parked_until) = (parked, until);
         }
         due
+    }
+
+    pub(super) fn take_parked(&mut self) -> Vec<Letter> {
+        self.routing.as_mut().map(|it| mem::take(&mut it.parked)).unwrap_or_default()
     }
 
     /// When the letters that wait must be looked at again, if any do.
@@ -213,6 +218,7 @@ pub(super) fn sole_pipe(batch: &[Write]) -> Option<Arc<Relay>> {
 fn channels_for(letter: &Letter) -> Vec<Option<Channel>> {
     match &letter.request {
         Request::Join(join) if !letter.from.is_pipe() => join.channels().map(Some).collect(),
+        Request::Resume(resumed) => resumed.join.channels().map(Some).collect(),
         Request::Errand(_, errand) => Vec::from_iter(errand.channel(letter.from.is_pipe())),
         _ => Vec::new(),
     }

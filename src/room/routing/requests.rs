@@ -3,14 +3,17 @@
 use std::mem;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use syncmux_bus::{Channel, DocumentKind, Notice, ReceiptId, Refusal, Synced};
 
 use crate::{
     connection::Delivery,
     document::KIND_NAMES,
     room::{Address, Room, errands::RECEIPT},
+    route::Readiness,
 };
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Routed {
     /// Have the routes carry every document that is stored.
     Offer,
@@ -20,6 +23,15 @@ pub(crate) enum Routed {
     Converse,
     /// Answered with the version and then this receipt, after all that is on its way to the disk.
     Confirm(ReceiptId),
+    /// From another node. It is answered once the route has served it.
+    Wish(Wish),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Wish {
+    pub(crate) rule: u64,
+    pub(crate) channels: Vec<Channel>,
+    pub(crate) has_edits: bool,
 }
 
 impl Room {
@@ -31,6 +43,7 @@ impl Room {
                 Ok(()) => return,
                 Err(why) => Err(why),
             },
+            Routed::Wish(_) => Ok(()),
             Routed::Confirm(receipt) => return self.confirm(from, receipt),
         };
         match done {
@@ -50,6 +63,16 @@ impl Room {
             true => Box::pin(self.bridge(kind)).await,
             false => Ok(()),
         }
+    }
+
+    pub(super) fn grant_wish(&mut self, seat: &Address, wish: &mut Wish) -> Readiness {
+        let (Some(routing), Some(member)) = (&self.routing, self.members.get_mut(seat.member))
+        else {
+            return Readiness::Ready;
+        };
+        routing.plan.grant(&self.router, wish, &mut member.hold);
+        wish.has_edits = false;
+        member.hold.readiness(false, &self.mailbox)
     }
 
     async fn offer(&mut self) -> Result<(), Refusal> {

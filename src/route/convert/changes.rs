@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use syncmux_bus::{
     Broadcast, Cause, Channel, Departure, Join, Notice, PresenceKind, Refusal, Seat,
 };
-use tokio::{sync::oneshot, time::Instant};
+use tokio::time::Instant;
 
 use super::{CHANGES_STREAM, patch};
 use crate::{
@@ -32,7 +32,7 @@ pub(in crate::route) struct Changes {
     /// Hears who arrives in the target room.
     doorman: Option<Seat>,
     has_roster: bool,
-    reading: Option<(Seat, oneshot::Receiver<Bytes>, Instant)>,
+    reading: Option<(Seat, Instant)>,
     next_reading: Instant,
     is_stale: bool,
     /// [`Wishes::asked`] when the latest reading began, and when the latest that has ended did.
@@ -117,9 +117,8 @@ impl Work for Changes {
         self.is_stale |= self.asked < wishes.asked;
         let is_due = self.is_stale && self.reading.is_none() && !self.needs_retry;
         if is_due && self.next_reading <= Instant::now() {
-            let (answer, answered) = oneshot::channel();
-            let seat = ports.ask(Side::Near, Task::Json(self.crdt, answer), 0);
-            (self.reading, self.is_stale) = (Some((seat, answered, Instant::now())), false);
+            let seat = ports.ask(Side::Near, Task::Json(self.crdt), 0);
+            (self.reading, self.is_stale) = (Some((seat, Instant::now())), false);
             self.asked = wishes.asked;
         }
         let is_serving = self.has_roster && self.document.is_some();
@@ -132,18 +131,19 @@ impl Work for Changes {
             fault: self.fault.clone(),
             needs_retry: self.needs_retry,
             is_busy: self.reading.is_some(),
+            is_away: false,
             deadline: (is_due && self.is_stale).then_some(self.next_reading),
         }
     }
 
     fn hear(&mut self, seat: Seat, notice: Notice, ports: &mut Ports) {
-        if let Some((_, mut answered, started)) = self.reading.take_if(|(asked, ..)| *asked == seat)
-        {
+        if let Some((_, started)) = self.reading.take_if(|(asked, ..)| *asked == seat) {
             let json = match notice {
                 Notice::Rejected(_, why) if why.cause != Cause::NotFound => {
                     return self.fail(why, ports);
                 }
-                _ => answered.try_recv().unwrap_or(Bytes::from_static(b"{}")),
+                Notice::Synced(mut answer) => answer.updates.pop().unwrap_or_default(),
+                _ => Bytes::from_static(b"{}"),
             };
             let mut compare = || self.compare(&json, ports);
             if json.len() > QUICK_BYTES {

@@ -2,13 +2,13 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
+use serde_json::{Value, json};
 use syncmux_bus::{Channel, Departure, EventKind, Join, Notice, Refusal, Seat};
 
 use super::tells_of_change;
 use crate::{
     bridge,
     config::Crdt,
-    content::{Map, Value},
     presence::Now,
     room::Task,
     route::{
@@ -91,6 +91,7 @@ impl Work for Log {
             fault: self.fault.clone(),
             needs_retry: self.needs_retry,
             is_busy: !self.waiting.is_empty(),
+            is_away: false,
             deadline: None,
         }
     }
@@ -123,12 +124,10 @@ impl Work for Log {
                 if self.waiting_bytes + bytes > WAITING_BYTES && !self.waiting.is_empty() {
                     return ports.pipe.note_dropped_events(1);
                 }
-                let item = Map::from([
-                    ("from".into(), Value::Text((*event.sender).into())),
-                    ("event".into(), Value::from_json(&bridge::parse_json(&event.data))),
-                    ("time".into(), Value::Int(Now::read().unix_millis)),
-                ]);
-                self.waiting.push_back((Value::Map(item).plain(), bytes));
+                let (from, time) = (&*event.sender, Now::read().unix_millis);
+                let item =
+                    json!({ "from": from, "event": bridge::parse_json(&event.data), "time": time });
+                self.waiting.push_back((item, bytes));
                 self.waiting_bytes += bytes;
             }
             _ => {}

@@ -206,6 +206,7 @@ impl Work for Lanes {
             fault: faults.min_by_key(|why| why.is_passing()).cloned(),
             needs_retry: self.strands.iter().any(|strand| strand.needs_retry),
             is_busy: expiry.is_some(),
+            is_away: false,
             deadline: [next_round, expiry, next_seating].into_iter().flatten().min(),
         }
     }

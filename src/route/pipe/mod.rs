@@ -1,5 +1,6 @@
 //! A route at work for one room: the state that its task shares with the rooms and the API.
 
+mod anchor;
 mod dialogue;
 mod document;
 mod events;
@@ -49,6 +50,7 @@ struct State {
     link: LinkState,
     reason: Option<String>,
     dropped_events: u64,
+    is_away: bool,
     task: Option<Waker>,
 }
 
@@ -108,6 +110,7 @@ impl Pipe {
             link: LinkState::Connecting,
             reason: None,
             dropped_events: 0,
+            is_away: false,
             task: None,
         };
         Self { edge, state: Mutex::new(state) }
@@ -145,6 +148,11 @@ impl Pipe {
     /// How much is unsent is not stored, so it counts as one update.
     pub(super) fn resume(&self) {
         self.note_edits(Backlog { updates: 1, bytes: 0 }, false);
+    }
+
+    /// Whether another node does its work.
+    pub(super) fn is_away(&self) -> bool {
+        self.state.lock().is_away
     }
 
     /// Whether a join may be waiting for it.
@@ -234,6 +242,7 @@ impl Pipe {
         if is_new || state.served < report.served {
             state.wake_rooms();
         }
+        state.is_away = report.is_away;
         state.served = state.served.max(report.served);
         if report.confirmed.updates > state.confirmed.updates {
             state.confirmed = report.confirmed;

@@ -14,6 +14,7 @@ use crate::{
     room::{Actor, Address, Errand, Letter, Mailbox, Request, Routed, Task},
     route::{
         Greeting, Relay,
+        relay::Way,
         table::Edge,
         upstream::{Connection, Interest, Order, Pending, Protocol},
     },
@@ -92,6 +93,7 @@ impl Ports {
     /// What a seat is to a room, unless the caller has more to say.
     pub(in crate::route) fn relay(&self) -> Relay {
         Relay {
+            way: Some(Way::of(self.edge())),
             pipe: Some(Arc::clone(&self.pipe)),
             trail: Trail::default(),
             permission: Permission::Write,
@@ -218,6 +220,13 @@ impl Ports {
         }
     }
 
+    pub(super) fn leave_all(&mut self) {
+        for seat in Vec::from_iter(self.seats.keys().copied()) {
+            self.leave(&mut Some(seat), Departure::Lost);
+        }
+        self.shared.clear();
+    }
+
     /// Lets a protocol's connection end with its last seat. The next seat gets a new one.
     pub(super) fn hang_up(&mut self, protocol: Protocol) {
         self.shared.retain(|connection| connection.protocol.name() != protocol.name());
@@ -266,8 +275,6 @@ impl Ports {
 impl Drop for Ports {
     fn drop(&mut self) {
         self.outbox.close(Close::new(Close::NORMAL, "the link is released"));
-        for seat in Vec::from_iter(self.seats.keys().copied()) {
-            self.leave(&mut Some(seat), Departure::Lost);
-        }
+        self.leave_all();
     }
 }

@@ -11,7 +11,9 @@ use std::{
 use syncmux_bus::{Cause, Notice, Refusal, Seat};
 use tokio::time::{Instant, sleep};
 
-use super::{Backlog, LinkState, Pipe, Ports, Wishes, lanes::Lanes, terms::Setting};
+use super::{
+    Backlog, LinkState, Pipe, Ports, Wishes, anchor::Anchor, lanes::Lanes, terms::Setting,
+};
 use crate::{
     metrics::METRICS,
     route::{
@@ -47,6 +49,8 @@ pub(in crate::route) struct Report {
     pub(in crate::route) needs_retry: bool,
     /// It holds events that have yet to be sent.
     pub(in crate::route) is_busy: bool,
+    /// Another node does the work.
+    pub(in crate::route) is_away: bool,
     pub(in crate::route) deadline: Option<Instant>,
 }
 
@@ -66,7 +70,7 @@ struct Task {
 pub(in crate::route) async fn run(pipe: Arc<Pipe>, router: Arc<Router>) {
     let setting = Setting::new(&pipe.edge, &router);
     let mut ports = Ports::new(Arc::clone(&pipe), Arc::clone(&router));
-    let work = start(&pipe, &setting, &mut ports);
+    let work = begin(&pipe, &setting, &mut ports);
     let (plans, failures, retry_at, linked_since) = Default::default();
     let mut task =
         Task { pipe, router, ports, work, plans, setting, failures, retry_at, linked_since };
@@ -128,7 +132,7 @@ impl Task {
 
     fn restart(&mut self) {
         self.ports = Ports::new(Arc::clone(&self.pipe), Arc::clone(&self.router));
-        self.work = start(&self.pipe, &self.setting, &mut self.ports);
+        self.work = begin(&self.pipe, &self.setting, &mut self.ports);
         self.retry_at = None;
     }
 
@@ -170,7 +174,14 @@ impl Task {
     }
 }
 
-fn start(pipe: &Pipe, setting: &Setting, ports: &mut Ports) -> Box<dyn Work> {
+fn begin(pipe: &Pipe, setting: &Setting, ports: &mut Ports) -> Box<dyn Work> {
+    match ports.router.cluster {
+        Some(_) => Box::new(Anchor::new(setting.clone(), ports)),
+        None => start(pipe, setting, ports),
+    }
+}
+
+pub(super) fn start(pipe: &Pipe, setting: &Setting, ports: &mut Ports) -> Box<dyn Work> {
     match &pipe.edge.rule.cargo {
         Cargo::Lanes(_) => Box::new(Lanes::new(setting.clone(), ports)),
         Cargo::EventsToList { crdt, list } => Box::new(Log::new(*crdt, list, ports)),

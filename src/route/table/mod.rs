@@ -50,7 +50,7 @@ impl Table {
         // One at a time, so that the blame falls on the route that makes the trouble.
         for (index, route) in routes.iter().enumerate() {
             let rule = Rule::new(route, config).map_err(|why| blame(index, why))?;
-            if table.rules.iter().any(|earlier| earlier.is_like(&rule)) {
+            if table.rules.iter().any(|earlier| earlier.id == rule.id) {
                 return Err(blame(index, "it repeats an earlier route".to_owned()));
             }
             table.rules.push(Arc::new(rule));
@@ -62,7 +62,7 @@ impl Table {
     /// Takes over the rules of `old` that have not changed, so that their pipes stay open.
     pub(super) fn inherit(&mut self, old: &Self) {
         for rule in &mut self.rules {
-            if let Some(same) = old.rules.iter().find(|old| old.is_like(rule)) {
+            if let Some(same) = old.rules.iter().find(|old| old.id == rule.id) {
                 *rule = Arc::clone(same);
             }
         }

@@ -111,9 +111,10 @@ impl<W: Write> Writer<W> {
         }
     }
 
-    pub(super) fn finish(mut self) -> io::Result<()> {
+    pub(super) fn finish(mut self) -> io::Result<W> {
         self.frame(END, &[], &[])?;
-        self.output.flush()
+        self.output.flush()?;
+        Ok(self.output)
     }
 
     /// The lengths have a check of their own, so that damage to one is not taken for a cut.
@@ -130,6 +131,13 @@ impl<W: Write> Writer<W> {
     fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.hasher.update(bytes);
         self.output.write_all(bytes)
+    }
+}
+
+impl Writer<Vec<u8>> {
+    /// What has been written since the last call.
+    pub(super) fn take(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.output)
     }
 }
 

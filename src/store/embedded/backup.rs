@@ -64,7 +64,7 @@ fn write(tables: &Tables, output: impl Write) -> Result<(), StoreError> {
             writer.write(&item).map_err(unread)?;
         }
     }
-    writer.finish().map_err(unread)
+    writer.finish().map(drop).map_err(unread)
 }
 
 impl Write for Pipe {

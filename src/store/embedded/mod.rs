@@ -18,7 +18,7 @@ use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture, stream::BoxStream};
 use syncmux_bus::RoomName;
 
-use super::{Done, Entry, Haste, Loaded, Log, Put, Store, StoreError, Table, record};
+use super::{Done, Entry, Haste, Loaded, Log, Put, Resource, Store, StoreError, Table, record};
 use commit::{Append, Committer};
 use directory::Directory;
 pub(crate) use directory::OpenError;
@@ -148,7 +148,7 @@ struct RoomLog {
 }
 
 impl Log for RoomLog {
-    fn append(&mut self, entries: &[Entry], resource: Option<Bytes>, done: Done) {
+    fn append(&mut self, entries: &[Entry], resource: Option<Resource>, done: Done) {
         let (key, record) = (self.room.record(self.next), record::encode(entries));
         self.next += 1;
         let put =
@@ -156,7 +156,7 @@ impl Log for RoomLog {
         self.committer.submit(Append {
             key,
             record,
-            resource: resource.map(put),
+            resource: resource.map(|resource| put(resource.record)),
             broken: Arc::clone(&self.broken),
             done,
         });

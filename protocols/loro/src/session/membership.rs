@@ -81,8 +81,8 @@ impl Server {
             (Phase::Joining, Lane::Presence(_)) => {
                 (0..room.unanswered).for_each(|_| admit(room, permission, Bytes::new(), cx));
             }
-            (Phase::Member(old), _) if old != permission => {
-                self.plan_rejoin(seat, "the rights have changed".to_owned(), cx);
+            (Phase::Member(_), _) => {
+                self.plan_rejoin(seat, "the room or the rights have changed".to_owned(), cx);
             }
             _ => {}
         }

@@ -58,11 +58,18 @@ export async function passesOnEveryTransport(t, protocol, options = {}) {
   const runs = ["ws", "https", "quic"].map((scheme) =>
     conform(t, [protocol, `${scheme}://127.0.0.1:${gateway.port}${path}`, ...common]),
   );
-  return (await Promise.all(runs)).map((run) => {
-    const unmet = [...run.verdicts].filter(([, it]) => it === "fail" || it === "skipped");
-    assert.ok(run.status === 0 && unmet.length === 0, shown(run));
-    return run.report;
-  });
+  return (await Promise.all(runs)).map(cleanReport);
+}
+
+/**
+ * Runs every server case over WebSocket, against a gateway that has `SECRET`.
+ * @param {Scope} t
+ * @param {string} protocol
+ * @param {string} base
+ */
+export async function passesAt(t, protocol, base) {
+  const url = base + pathOf(protocol);
+  return cleanReport(await conform(t, [protocol, url, ...tokens(), "--malformed"]));
 }
 
 /**
@@ -138,6 +145,16 @@ function start(t, args, options) {
     return { status, stdout, stderr, report, failed, verdicts };
   };
   return { child, finish };
+}
+
+/**
+ * The report of a run, which must have failed and skipped nothing.
+ * @param {Run} run
+ */
+function cleanReport(run) {
+  const unmet = [...run.verdicts].filter(([, it]) => it === "fail" || it === "skipped");
+  assert.ok(run.status === 0 && unmet.length === 0, shown(run));
+  return run.report;
 }
 
 /** @param {string} protocol */

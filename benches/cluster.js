@@ -1,0 +1,162 @@
+// What crossing nodes and failing over cost, with three gateways on three NATS servers.
+//
+//     SYNCMUX_BIN=target/release/syncmux node benches/cluster.js
+
+import {
+  acquainted,
+  clusterOn,
+  startNats,
+  startNodes,
+} from "../tests/interop/support/cluster.js";
+import { BINARY, LoroPeer, startGateway, within, YjsPeer } from "../tests/interop/support/index.js";
+
+/** @import { Gateway } from "../tests/interop/support/gateway.js" */
+/** @import { Scope } from "../tests/interop/support/scope.js" */
+
+const WARM_UP_EDITS = 100;
+const TIMED_EDITS = 500;
+const FAILOVERS = 3;
+/** Enough to tell the log's stream from the others, and to see a fault out. */
+const STEADY_EDITS = 20;
+const QUIET = { env: { SYNCMUX_LOG: "warn" } };
+
+/** @type {Array<() => Promise<void>>} */
+const cleanUps = [];
+try {
+  await measureAll({ after: (hook) => void cleanUps.push(hook) });
+} finally {
+  for (const cleanUp of cleanUps) await cleanUp();
+}
+
+/** @param {Scope} scope */
+async function measureAll(scope) {
+  console.error(`measuring ${BINARY}`);
+  const single = await startGateway(scope, QUIET);
+  const nats = await startNats(scope, 3);
+  const nodes = await startNodes(scope, clusterOn(nats, { failsOver: true }), 3, QUIET);
+  const [host, second, third] = nodes;
+
+  console.log("| Time | Where | Samples | Median | p99 |\n|---|---|---|---|---|");
+  const [relay, ack] = ["A Yjs edit's relay", "A Loro Ack"];
+  report(relay, "Embedded store", await relays(scope, single, single, single));
+  report(relay, "Both clients at the host", await relays(scope, host, host, host));
+  report(relay, "From the host to another node", await relays(scope, host, host, second));
+  report(relay, "Between two other nodes", await relays(scope, host, second, third));
+  report(ack, "Embedded store", await acks(scope, single, single));
+  report(ack, "At the host", await acks(scope, host, host));
+  report(ack, "At another node", await acks(scope, host, second));
+
+  /** @type {Record<string, (writer: LoroPeer) => Promise<number>>} */
+  const faults = {
+    "`kill -9` of the host": (writer) => longestWait(writer, host.kill()),
+    "SIGTERM of the host": (writer) => longestWait(writer, host.stop()),
+    "`kill -9` of the stream's leader": async (writer) => {
+      const leader = await nats.leaderOfStreamBehind(() => longestWait(writer));
+      return longestWait(writer, leader.kill());
+    },
+  };
+  for (const [fault, suffer] of Object.entries(faults)) {
+    const waits = [];
+    while (waits.length < FAILOVERS) {
+      const resident = await LoroPeer.create(scope, host.url);
+      const writer = await LoroPeer.open(scope, second.url, resident.room);
+      await longestWait(writer);
+      waits.push(await suffer(writer));
+      await Promise.all([writer.close(), resident.close()]);
+      await nats.start();
+      if (host.process.exit) await host.start();
+      await acquainted(nodes);
+    }
+    report(`The longest wait for an Ack after ${fault}`, "At another node", waits);
+  }
+  console.log(`\nWith ${FAILOVERS} samples, p99 is the worst of them.`);
+}
+
+/**
+ * From an edit until another client has applied it.
+ * @param {Scope} scope
+ * @param {Gateway} host
+ * @param {Gateway} from
+ * @param {Gateway} to
+ */
+async function relays(scope, host, from, to) {
+  const resident = await YjsPeer.create(scope, host.url);
+  /** @type {(node: Gateway) => Promise<YjsPeer>} */
+  const open = (node) => YjsPeer.open(scope, node.url, resident.room);
+  const [writer, reader] = [await open(from), await open(to)];
+  // The room stays, since these two are never both on one other node.
+  await resident.close();
+  const times = await timeEdits(writer, (done) => reader.doc.once("update", done));
+  await Promise.all([writer.close(), reader.close()]);
+  return times;
+}
+
+/**
+ * From an edit until its Ack.
+ * @param {Scope} scope
+ * @param {Gateway} host
+ * @param {Gateway} node
+ */
+async function acks(scope, host, node) {
+  const resident = await LoroPeer.create(scope, host.url);
+  const writer = await LoroPeer.open(scope, node.url, resident.room);
+  await writer.settled();
+  let acknowledged = () => {};
+  writer.client.observers.push((message) => {
+    if (!("refId" in message)) return;
+    if (message.status !== 0) throw new Error(`an Ack has the status ${message.status}`);
+    acknowledged();
+  });
+  const times = await timeEdits(writer, (done) => (acknowledged = done));
+  await Promise.all([writer.close(), resident.close()]);
+  return times;
+}
+
+/**
+ * Makes one edit after another, each when the last has had its effect.
+ * @param {LoroPeer | YjsPeer} writer
+ * @param {(done: () => void) => unknown} watch
+ */
+async function timeEdits(writer, watch) {
+  const times = [];
+  while (times.length < WARM_UP_EDITS + TIMED_EDITS) {
+    /** @type {Promise<number>} */
+    const end = new Promise((resolve) => watch(() => resolve(performance.now())));
+    const start = performance.now();
+    writer.append("x");
+    times.push((await within(end, "an edit's effect")) - start);
+  }
+  return times.slice(WARM_UP_EDITS);
+}
+
+/**
+ * Edits until a while after a fault that has just begun is over. Acks are polled for, every 10 ms.
+ * @param {LoroPeer} writer
+ * @param {Promise<unknown>} [fault]
+ */
+async function longestWait(writer, fault = Promise.resolve()) {
+  let [longest, isOver] = [0, false];
+  const type = async () => {
+    for (let steady = 0; steady < STEADY_EDITS; steady += Number(isOver)) {
+      const start = performance.now();
+      writer.append("x");
+      await writer.settled();
+      longest = Math.max(longest, performance.now() - start);
+    }
+  };
+  await Promise.all([type(), fault.finally(() => (isOver = true))]);
+  return longest;
+}
+
+/**
+ * @param {string} what
+ * @param {string} where
+ * @param {number[]} times In milliseconds.
+ */
+function report(what, where, times) {
+  const sorted = times.toSorted((a, b) => a - b);
+  const [median, p99] = [0.5, 0.99]
+    .map((share) => sorted[Math.ceil(share * sorted.length) - 1])
+    .map((time) => `${time.toFixed(time < 100 ? 2 : 0)} ms`);
+  console.log(`| ${what} | ${where} | ${times.length} | ${median} | ${p99} |`);
+}

@@ -1,0 +1,198 @@
+//! A room's task on a node of a cluster: it finds the host, and is then the room or a proxy for it.
+
+use std::{sync::Arc, time::Duration};
+
+use syncmux_bus::{Cause, Refusal, RoomName};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{
+    Cluster, Life, NodeId,
+    guests::Parted,
+    item::{Answer, Item},
+    proxy::Proxy,
+};
+use crate::{
+    room::{self, Ending, Mailbox, Order, Request},
+    router::Router,
+    store::{Claim, Store},
+};
+
+/// How long a new host waits for the other nodes to bring their members back, so that no roster
+/// shows them leaving and no event passes them by.
+const GATHERING_TIME: Duration = Duration::from_millis(300);
+
+/// The wait before asking again for a room that is on its way from one host to another.
+const MOVING_PAUSE: Duration = Duration::from_millis(10);
+
+/// A room must have been found within this many times `cluster.failure_time`.
+const SEARCH_TIMES: u32 = 6;
+
+/// How long a proxy stays without seats, for the errands that follow one another.
+const IDLE_TIME: Duration = Duration::from_secs(1);
+
+struct Place {
+    name: RoomName,
+    mailbox: Arc<Mailbox>,
+    router: Arc<Router>,
+    cluster: Arc<Cluster>,
+    proxy: Proxy,
+    /// When the search for a host is given up.
+    deadline: Option<Instant>,
+}
+
+enum Host {
+    /// With whether it was taken from a dead node.
+    Here(Claim, bool),
+    There(NodeId),
+}
+
+pub(crate) async fn serve(
+    name: RoomName,
+    mailbox: Arc<Mailbox>,
+    router: Arc<Router>,
+    cluster: Arc<Cluster>,
+) {
+    let mut place =
+        Place { name, mailbox, router, cluster, proxy: Proxy::default(), deadline: None };
+    loop {
+        place.proxy.admit(place.mailbox.take());
+        if place.proxy.is_empty() {
+            if place.router.retire(&place.name) {
+                return;
+            }
+            continue;
+        }
+        let life = place.cluster.life();
+        match place.locate(&life).await {
+            Ok(Host::Here(claim, was_taken)) => {
+                if Box::pin(place.host(&life, claim, was_taken)).await == Ending::Retired {
+                    return;
+                }
+            }
+            Ok(Host::There(node)) => place.visit(&life, node).await,
+            Err(why) => {
+                place.deadline = None;
+                place.proxy.admit(place.mailbox.take());
+                place.proxy.give_up(&why);
+            }
+        }
+    }
+}
+
+impl Place {
+    async fn locate(&mut self, life: &Life) -> Result<Host, Refusal> {
+        let (store, patience) = (&self.cluster.store, self.cluster.config.failure_time);
+        let deadline =
+            *self.deadline.get_or_insert_with(|| Instant::now() + patience * SEARCH_TIMES);
+        let unfound =
+            |why| Refusal::new(Cause::Unavailable, format_args!("the room has no host: {why}"));
+        store.health()?;
+        let begun = life.over.run_until_cancelled(life.begun.cancelled()).await;
+        begun.ok_or_else(|| unfound("this node cannot hear the others"))?;
+        while Instant::now() < deadline {
+            let known = store.owner(&self.name).await?;
+            if let Some(Claim { node, .. }) = known.filter(|it| it.node != life.id) {
+                let mut view = life.view.lock();
+                view.expect(node);
+                if !view.is_dead(node) {
+                    return Ok(Host::There(node));
+                }
+            }
+            // A claim that may or may not stand would keep the room from everyone while we live.
+            let claimed = store.claim(&self.name, life.id, known).await;
+            if let Some(claim) = claimed.inspect_err(|_| life.over.cancel())? {
+                return Ok(Host::Here(claim, known.is_some()));
+            }
+        }
+        Err(unfound("no node has taken it"))
+    }
+
+    async fn host(&mut self, life: &Arc<Life>, claim: Claim, was_taken: bool) -> Ending {
+        let (name, mailbox) = (&self.name, &self.mailbox);
+        self.deadline = None;
+        // Its rights are in the catalog, which the last host may have changed just now.
+        let ending = match self.cluster.catch_up(&self.router).await {
+            Ok(()) => {
+                mailbox.take_order();
+                mailbox.put_first(self.proxy.hand_over());
+                life.guests.lock().open(name.clone(), Arc::clone(mailbox));
+                if life.over.is_cancelled() {
+                    mailbox.order(Order::Abdicate);
+                }
+                self.run_room(life, was_taken).await
+            }
+            Err(why) => {
+                self.proxy.give_up(&why);
+                (Ending::Deposed, None)
+            }
+        };
+        let (ending, parted) = ending;
+        let parted = parted.unwrap_or_else(|| life.guests.lock().part(name, mailbox));
+        if self.cluster.store.release(name, claim).await.is_err() {
+            life.over.cancel();
+        }
+        parted.tell(|| if ending == Ending::Deposed { Answer::Cut } else { Answer::Moved });
+        ending
+    }
+
+    async fn run_room(&self, life: &Life, was_taken: bool) -> (Ending, Option<Parted>) {
+        let (name, mailbox) = (&self.name, &self.mailbox);
+        let is_resumption = |request: &Request| matches!(request, Request::Resume(_));
+        if was_taken || mailbox.holds(is_resumption) {
+            sleep(GATHERING_TIME).await;
+            let (mut first, rest): (Vec<_>, Vec<_>) =
+                mailbox.take().into_iter().partition(|it| is_resumption(&it.request));
+            first.extend(rest);
+            mailbox.put_first(first);
+        }
+        let mut parted = None;
+        let part = || parted = Some(life.guests.lock().part(name, mailbox));
+        let ending =
+            room::run(name.clone(), Arc::clone(mailbox), Arc::clone(&self.router), part).await;
+        (ending, parted)
+    }
+
+    /// Serves as a proxy until the room moves, its host dies, or nobody here needs it.
+    async fn visit(&mut self, life: &Life, host: NodeId) {
+        let Some((visit, line, mut answers)) = life.visit(host) else { return };
+        line.send(Item::Open {
+            visit,
+            room: self.name.clone(),
+            has_members: self.proxy.seat_count() > 0,
+        });
+        if !matches!(answers.recv().await, Some(Answer::Opened)) {
+            life.end_visit(visit);
+            return sleep(MOVING_PAUSE).await;
+        }
+        self.deadline = None;
+        let mut idle_until = None;
+        loop {
+            self.proxy.admit(self.mailbox.take());
+            self.proxy.unsent(visit).for_each(|letter| line.send(letter));
+            self.mailbox.count_members(self.proxy.seat_count());
+            idle_until = self
+                .proxy
+                .is_empty()
+                .then(|| idle_until.unwrap_or_else(|| Instant::now() + IDLE_TIME));
+            if idle_until.is_some_and(|end| end <= Instant::now() || self.router.is_stopping()) {
+                line.send(Item::Close(visit));
+                break;
+            }
+            let woken = async {
+                match idle_until {
+                    Some(end) => _ = timeout_at(end, self.mailbox.woken()).await,
+                    None => self.mailbox.woken().await,
+                }
+            };
+            tokio::select! {
+                answer = answers.recv() => match answer.unwrap_or(Answer::Cut) {
+                    Answer::Moved => break self.proxy.lose_host(false),
+                    Answer::Cut => break self.proxy.lose_host(true),
+                    answer => self.proxy.hear(answer),
+                },
+                () = woken => {}
+            }
+        }
+        life.end_visit(visit);
+    }
+}
