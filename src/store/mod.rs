@@ -4,6 +4,8 @@ pub(crate) mod backup;
 mod embedded;
 mod jetstream;
 mod record;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

@@ -1,39 +1,14 @@
 use std::fs;
 
-use syncmux_bus::DocumentKind;
 use tempfile::{TempDir, tempdir};
-use tokio::sync::oneshot;
 
 use super::*;
-
-fn name(room: &str) -> RoomName {
-    RoomName::new(room).unwrap()
-}
-
-fn entries(texts: &[&str]) -> Vec<Entry> {
-    let entry = |text: &&str| Entry::update(DocumentKind::Opaque, text.to_string().into());
-    texts.iter().map(entry).collect()
-}
+use crate::store::tests::support::*;
 
 fn fresh() -> (TempDir, EmbeddedStore) {
     let directory = tempdir().unwrap();
     let store = EmbeddedStore::open(directory.path()).unwrap();
     (directory, store)
-}
-
-async fn append(log: &mut dyn Log, texts: &[&str]) -> Result<(), StoreError> {
-    let (done, outcome) = oneshot::channel();
-    log.append(&entries(texts), None, Box::new(|result| done.send(result).unwrap()));
-    log.hurry(Haste::Full);
-    outcome.await.unwrap()
-}
-
-async fn log_of(store: &EmbeddedStore, room: &str) -> Box<dyn Log> {
-    store.load(&name(room)).await.unwrap().log
-}
-
-async fn contents(store: &EmbeddedStore, room: &str) -> Result<[Vec<Entry>; 2], StoreError> {
-    store.load(&name(room)).await.map(|loaded| [loaded.snapshot, loaded.tail])
 }
 
 /// Changes the database behind the store's back. `None` removes the key.
@@ -60,31 +35,6 @@ async fn closing_commits_what_nobody_waited_for() {
     let store = EmbeddedStore::open(directory.path()).unwrap();
     assert_eq!(contents(&store, "r").await, Ok([vec![], entries(&["a", "b"])]));
     assert_eq!(store.id(), id);
-}
-
-#[tokio::test]
-async fn a_resource_has_the_last_record_that_was_appended_with_it() {
-    let (directory, store) = fresh();
-    let mut log = log_of(&store, "r").await;
-    for record in [Some("first"), Some("last"), None] {
-        log.append(&entries(&["a"]), record.map(Bytes::from), Box::new(drop));
-    }
-    drop((log, store));
-
-    let store = EmbeddedStore::open(directory.path()).unwrap();
-    assert_eq!(store.scan(Table::Resources).await, Ok(vec![("r".into(), "last".into())]));
-}
-
-#[tokio::test]
-async fn rooms_whose_names_start_alike_stay_apart() {
-    let (_directory, store) = fresh();
-    let rooms = ["a", "al", "a\0", "a/../b", "a\u{ff}"];
-    for room in rooms {
-        append(&mut *log_of(&store, room).await, &[room]).await.unwrap();
-    }
-    for room in rooms {
-        assert_eq!(contents(&store, room).await, Ok([vec![], entries(&[room])]));
-    }
 }
 
 #[tokio::test]

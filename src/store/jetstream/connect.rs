@@ -180,7 +180,11 @@ fn settings(config: &ClusterConfig) -> Result<(Vec<ServerAddr>, ConnectOptions),
         };
         let mut url = server.into_inner();
         let is_bare = url.set_username("").and(url.set_password(None)).is_ok();
-        if !is_bare || !matches!(url.scheme(), "nats" | "tls") || url.path().len() > 1 {
+        if !is_bare
+            || !matches!(url.scheme(), "nats" | "tls")
+            || url.path().len() > 1
+            || url.host_str().is_none_or(str::is_empty)
+        {
             return Err(ConnectError::Url);
         }
         servers.push(ServerAddr::from_url(url).map_err(|_| ConnectError::Url)?);

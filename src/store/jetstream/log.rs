@@ -176,6 +176,13 @@ impl Writer {
         resource: Option<Resource>,
     ) -> Result<(), StoreError> {
         self.check()?;
+        // Once in the log, it would fail every takeover too.
+        if resource
+            .as_ref()
+            .is_some_and(|it| !self.store.fits_row(it.record.len() + self.room.as_str().len()))
+        {
+            return Err(failing("the resource's record is larger than NATS's max_payload"));
+        }
         let (sequence, _) =
             self.write(Kind::Data, encode_content(resource.as_ref(), &entries)).await?;
         if let Some(resource) = resource {

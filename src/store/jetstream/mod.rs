@@ -12,6 +12,8 @@ mod message;
 mod restore;
 mod rooms;
 mod tables;
+#[cfg(test)]
+mod tests;
 
 use std::sync::{Arc, Weak};
 

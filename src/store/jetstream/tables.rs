@@ -23,7 +23,7 @@ use crate::store::{Put, Resource, StoreError, Table};
 /// Only a key that is rewritten during each of this many passes is left for the next reading.
 const PASSES: usize = 8;
 
-/// Space for the header that a row is sent with.
+/// Space for a row's numbers, and the header that it is sent with.
 const HEADER_BYTES: usize = 128;
 
 /// What another process has done to a table.
@@ -142,7 +142,7 @@ impl JetStream {
         stays: impl Fn(&Row) -> bool + Send,
     ) -> Result<u64, StoreError> {
         let (mut payload, deadline) = (row.encode(), Instant::now() + PATIENCE);
-        if payload.len() + HEADER_BYTES > self.client().max_payload() {
+        if !self.fits_row(payload.len()) {
             row.note = None;
             payload = row.encode();
         }
@@ -180,6 +180,10 @@ impl JetStream {
             }
         }
         Ok((messages, end))
+    }
+
+    pub(super) fn fits_row(&self, bytes: usize) -> bool {
+        bytes + HEADER_BYTES <= self.client().max_payload()
     }
 
     async fn hint(&self) {
