@@ -2,12 +2,7 @@
 //
 //     SYNCMUX_BIN=target/release/syncmux node benches/cluster.js
 
-import {
-  acquainted,
-  clusterOn,
-  startNats,
-  startNodes,
-} from "../tests/interop/support/cluster.js";
+import { acquainted, clusterOn, startNats, startNodes } from "../tests/interop/support/cluster.js";
 import { BINARY, LoroPeer, startGateway, within, YjsPeer } from "../tests/interop/support/index.js";
 
 /** @import { Gateway } from "../tests/interop/support/gateway.js" */

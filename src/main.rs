@@ -28,6 +28,10 @@ mod store;
 mod transport;
 mod webhook;
 
+/// Under glibc's allocator, memory goes on growing while rooms come and go.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     cli::run()
 }

@@ -135,6 +135,8 @@ impl Switchboard<'_> {
                     self.bury(node, "it has been silent for cluster.failure_time")
                 });
             }
+            // A newcomer need not wait for the next heartbeat to know of us.
+            Bulletin::Heartbeat(1) if self.hear(from) => self.life.post(Bulletin::Heartbeat(0)),
             _ if from == self.life.id || !self.hear(from) => {}
             Bulletin::Heartbeat(_) => {}
             Bulletin::Dead(node) if node == self.life.id => {

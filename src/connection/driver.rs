@@ -144,6 +144,7 @@ impl<'a, L: Link> Driver<'a, L> {
         self.deliver()?;
         if self.link.poll_send(task, &mut self.cx.frames)?.is_ready() {
             self.cx.frames.shrink_to(IDLE_CAPACITY);
+            self.cx.commands.shrink_to(1);
         }
         Ok(())
     }

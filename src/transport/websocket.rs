@@ -37,8 +37,8 @@ use tokio_tungstenite::{
 use super::{Ended, Link, activity::Watched, rate::Rate, slicer::Slicer};
 use crate::config::Limits;
 
-/// Every connection holds a read buffer, however idle it is.
-const READ_BUFFER_BYTES: usize = 2 << 10;
+/// Every connection holds a read buffer, however idle it is. This one takes a full TCP segment.
+const READ_BUFFER_BYTES: usize = 1536;
 
 /// Frames are gathered into writes of this size. A larger message goes in pieces of it, because
 /// the write buffer never shrinks.

@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { after, describe, test } from "node:test";
 
-import { PAGE, SECRET } from "./support/access.js";
+import { PAGE, SECRET, tokenFor } from "./support/access.js";
 import { clusterOn, startBalancer, startNats, startNodes } from "./support/cluster.js";
 import { passesAt } from "./support/conform/index.js";
 import { scrape } from "./support/operations.js";
@@ -12,6 +12,7 @@ const GUARDED = {
   // Some cases hold back a hello while other peers join, which a busy machine makes slow.
   config: `origins = ["${PAGE}"]\n[limits]\nhandshake_time = "2m"`,
   env: { SYNCMUX_AUTH_SECRET: SECRET },
+  adminToken: tokenFor({ admin: true }),
 };
 
 /** As on a single node, over WebSocket. */

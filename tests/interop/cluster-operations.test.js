@@ -30,7 +30,8 @@ const nats = await startNats({ after });
 
 const nodesOf = (t, count, config) => startNodes(t, clusterOn(nats), count, { config });
 const joinSilt = (t, { url }, room, id) => SiltPeer.open(t, url, room, { id, state: { name: id } });
-const namesAt = async (node) => (await call(node, "GET", "/api/rooms")).body.rooms.map((it) => it.name);
+const namesAt = async (node) =>
+  (await call(node, "GET", "/api/rooms")).body.rooms.map((it) => it.name);
 
 /** A client on each node, one after another, so that the first node is the host. */
 async function onEach(t, nodes, Client, room) {
@@ -87,7 +88,10 @@ describe("a cluster", { concurrency: 3 }, () => {
       await api.expect(204, "DELETE", `/members/${id}`);
       await until(() => kicked.client.status === "closed", "the client to give up");
       const { members } = await api.status();
-      assert.deepEqual(members.map((it) => it.protocol), ["loro"]);
+      assert.deepEqual(
+        members.map((it) => it.protocol),
+        ["loro"],
+      );
     }
 
     const stream = await new RoomApi(third, "notes").follow(t);
@@ -119,7 +123,8 @@ describe("a cluster", { concurrency: 3 }, () => {
     const nodes = await nodesOf(t, 3, route({ from: "team/*", to: "archive/*" }));
     const hearer = await joinSilt(t, nodes[2], "archive/plan", "hearer");
     const speakers = [];
-    for (const node of nodes) speakers.push(await joinSilt(t, node, "team/plan", `${speakers.length}`));
+    for (const node of nodes)
+      speakers.push(await joinSilt(t, node, "team/plan", `${speakers.length}`));
     await sees(hearer, ["0", "1", "2"]);
     for (const speaker of speakers) {
       speaker.emit(speaker.id);
@@ -138,7 +143,11 @@ describe("a cluster", { concurrency: 3 }, () => {
     const reader = await YjsPeer.open(t, nodes[2].url, "moves");
     const players = [];
     for (const node of nodes) players.push(await joinSilt(t, node, "game", `${players.length}`));
-    const listed = () => reader.doc.getArray("events").toJSON().map(({ from, event }) => [from, event]);
+    const listed = () =>
+      reader.doc
+        .getArray("events")
+        .toJSON()
+        .map(({ from, event }) => [from, event]);
     const expected = [];
     for (const player of [...players, ...players]) {
       player.emit("same");
@@ -232,7 +241,8 @@ describe("a cluster", { concurrency: 3 }, () => {
     const nodes = await startNodes(t, clusterOn(own), 2);
     const peers = await onEach(t, nodes, LoroPeer, "notes");
     const allAnswer = async (path, status) => {
-      for (const node of nodes) await becomes(async () => (await call(node, "GET", path)).status, status);
+      for (const node of nodes)
+        await becomes(async () => (await call(node, "GET", path)).status, status);
     };
     await write(peers[1], "middle");
     await converged(peers, "middle");
@@ -243,7 +253,10 @@ describe("a cluster", { concurrency: 3 }, () => {
     peers[1].append(" end");
     await allAnswer("/readyz", 503);
     await allAnswer("/healthz", 200);
-    assert.deepEqual(peers.map((peer) => peer.receiptedText()), ["", "middle"]);
+    assert.deepEqual(
+      peers.map((peer) => peer.receiptedText()),
+      ["", "middle"],
+    );
 
     await own.start();
     await allAnswer("/readyz", 200);

@@ -223,7 +223,7 @@ describe("across nodes", { concurrency: 3 }, () => {
       [idle.rooms_loaded, idle.cluster_rooms_hosted, idle.cluster_sent_bytes_total],
       [0, 0, 0],
     );
-    const { connections } = await nats.servers[0].monitor("/connz?subs=true");
+    const { connections } = await nats.servers[0].monitor("/connz?subs=1");
     const received = connections
       .filter((it) => it.subscriptions_list?.includes(`${cluster.name}.nodes`))
       .map((it) => it.out_bytes);
@@ -238,7 +238,8 @@ describe("across nodes", { concurrency: 3 }, () => {
     const at = (turn) => nodes[places[turn % places.length]];
     const stayers = [await joinSilt(t, at(0), "ann"), await joinSilt(t, at(1), "bob")];
     const peers = [];
-    for (const Client of CLIENTS) peers.push(await openBridged(t, at(peers.length), Client, "room"));
+    for (const Client of CLIENTS)
+      peers.push(await openBridged(t, at(peers.length), Client, "room"));
     peers[0].append("before");
     await converged(peers, "before");
     assert.equal(await hostAmong(nodes), nodes[0]);

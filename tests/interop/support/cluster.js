@@ -32,11 +32,14 @@ export function clusterOn(nats, { failsOver = false } = {}) {
  * @param {Scope} t
  * @param {{ table: string }} cluster
  * @param {number} count
- * @param {GatewayOptions} [options]
+ * @param {GatewayOptions & { adminToken?: string }} [settings]
  */
-export async function startNodes(t, { table }, count, { config = "", ...options } = {}) {
+export async function startNodes(t, { table }, count, settings = {}) {
+  const { config = "", adminToken, ...options } = settings;
   const start = () => startGateway(t, { ...options, config: `${config}\n${table}` });
   const nodes = await Promise.all(Array.from({ length: count }, start));
+  for (const node of adminToken ? nodes : [])
+    node.adminHeaders.authorization = `Bearer ${adminToken}`;
   await acquainted(nodes);
   return nodes;
 }

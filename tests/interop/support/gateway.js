@@ -36,6 +36,8 @@ export class Gateway {
   port = 0;
   /** @type {string} The data directory. */
   data;
+  /** @type {Record<string, string>} What `scrape` sends, for a gateway that asks for a token. */
+  adminHeaders = {};
   #scope;
   #options;
   #directory;

@@ -78,7 +78,11 @@ export class Nats {
     const { account_details: accounts } = await server.monitor("/jsz?accounts=true&streams=true");
     return accounts
       .flatMap((account) => account.stream_detail ?? [])
-      .map((it) => ({ name: it.name, leader: it.cluster?.leader, lastSequence: it.state.last_seq }));
+      .map((it) => ({
+        name: it.name,
+        leader: it.cluster?.leader,
+        lastSequence: it.state.last_seq,
+      }));
   }
 
   async #isReady() {
@@ -91,7 +95,9 @@ export class Nats {
       /** @type {Array<{ current: boolean, offline?: boolean }>} */
       const followers = meta?.replicas ?? [];
       const current = followers.filter((it) => it.current && !it.offline);
-      return meta?.leader === this.servers[index].name && current.length === this.servers.length - 1;
+      return (
+        meta?.leader === this.servers[index].name && current.length === this.servers.length - 1
+      );
     });
   }
 }

@@ -18,7 +18,8 @@ import { until } from "./wait.js";
  * @returns {Promise<Record<string, number>>}
  */
 export async function scrape(gateway) {
-  const lines = (await (await fetch(`${gateway.httpUrl}/metrics`)).text()).split("\n");
+  const headers = gateway.adminHeaders;
+  const lines = (await (await fetch(`${gateway.httpUrl}/metrics`, { headers })).text()).split("\n");
   assert.deepEqual(lines.splice(-2), ["# EOF", ""]);
   const samples = lines
     .filter((line) => !/^# (HELP|TYPE) syncmux_/.test(line))
