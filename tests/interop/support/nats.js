@@ -8,6 +8,9 @@ import { Child } from "./process.js";
 import { defer, tempDir } from "./scope.js";
 import { until } from "./wait.js";
 
+// Atomic's client is given one that reaches only gateways.
+const { fetch } = globalThis;
+
 /** @import { Scope } from "./scope.js" */
 /** @typedef {{ name: string, leader: string | undefined, lastSequence: number }} Stream */
 

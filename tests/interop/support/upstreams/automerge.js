@@ -18,7 +18,7 @@ const repo = new Repo({
 });
 
 // Until then the adapter ignores whoever connects.
-await repo.networkSubsystem.peerMetadata;
+await repo.networkSubsystem["peerMetadata"];
 listener.listen(port, HOST);
 
 process.once("SIGTERM", async () => {
