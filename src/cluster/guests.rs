@@ -120,8 +120,8 @@ impl Visit {
 }
 
 impl Parted {
-    pub(super) fn tell(self, answer: impl Fn() -> Answer) {
-        self.0.into_iter().for_each(|(visit, line)| line.send(Item::Answer(visit, answer())));
+    pub(super) fn tell(&mut self, answer: impl Fn() -> Answer) {
+        self.0.drain(..).for_each(|(visit, line)| line.send(Item::Answer(visit, answer())));
     }
 }
 

@@ -1,6 +1,6 @@
 //! What nodes say to each other, in CBOR. All nodes of a cluster must run the same release.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::SystemTime};
 
 use serde::{Deserialize, Serialize};
 use syncmux_bus::{Close, Notice, RoomName};
@@ -60,8 +60,8 @@ pub(super) enum Bulletin {
     /// With the sender's count of them.
     Heartbeat(u64),
     Dead(NodeId),
-    /// A protocol and a name.
-    Identified(String, String),
+    /// A protocol, a name, and when it was claimed.
+    Identified(String, String, SystemTime),
 }
 
 impl Item {

@@ -15,7 +15,10 @@ mod tables;
 mod view;
 mod wire;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use parking_lot::RwLock;
 use syncmux_bus::RoomName;
@@ -76,9 +79,9 @@ impl Cluster {
         self.life().guests.lock().room_count()
     }
 
-    /// A connection here has claimed a name, which any on another node loses.
-    pub(crate) fn identify(&self, protocol: &str, name: &str) {
-        self.life().post(Bulletin::Identified(protocol.to_owned(), name.to_owned()));
+    /// A connection here has claimed a name, which any earlier one on another node loses.
+    pub(crate) fn identify(&self, protocol: &str, name: &str, time: SystemTime) {
+        self.life().post(Bulletin::Identified(protocol.to_owned(), name.to_owned(), time));
     }
 
     fn life(&self) -> Arc<Life> {

@@ -21,8 +21,13 @@ use crate::{
 /// shows them leaving and no event passes them by.
 const GATHERING_TIME: Duration = Duration::from_millis(300);
 
-/// The wait before asking again for a room that is on its way from one host to another.
+/// The first and the longest wait before asking again for a room that is between two hosts. While
+/// NATS elects a leader that takes seconds, for thousands of rooms at once.
 const MOVING_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+
+/// When a room moves, nodes with only errands for it wait this long, so that it goes to its members.
+const HEAD_START: Duration = Duration::from_millis(100);
 
 /// A room must have been found within this many times `cluster.failure_time`.
 const SEARCH_TIMES: u32 = 6;
@@ -30,14 +35,17 @@ const SEARCH_TIMES: u32 = 6;
 /// How long a proxy stays without seats, for the errands that follow one another.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 
+/// A turn costs a look at every seat, so it takes many answers.
+const ANSWERS_PER_TURN: usize = 256;
+
 struct Place {
     name: RoomName,
     mailbox: Arc<Mailbox>,
     router: Arc<Router>,
     cluster: Arc<Cluster>,
     proxy: Proxy,
-    /// When the search for a host is given up.
-    deadline: Option<Instant>,
+    /// When the search for a host began.
+    sought_since: Option<Instant>,
 }
 
 enum Host {
@@ -53,7 +61,7 @@ pub(crate) async fn serve(
     cluster: Arc<Cluster>,
 ) {
     let mut place =
-        Place { name, mailbox, router, cluster, proxy: Proxy::default(), deadline: None };
+        Place { name, mailbox, router, cluster, proxy: Proxy::default(), sought_since: None };
     loop {
         place.proxy.admit(place.mailbox.take());
         if place.proxy.is_empty() {
@@ -65,13 +73,15 @@ pub(crate) async fn serve(
         let life = place.cluster.life();
         match place.locate(&life).await {
             Ok(Host::Here(claim, was_taken)) => {
-                if Box::pin(place.host(&life, claim, was_taken)).await == Ending::Retired {
-                    return;
+                match Box::pin(place.host(&life, claim, was_taken)).await {
+                    Ending::Retired => return,
+                    Ending::Moved => sleep(HEAD_START).await,
+                    Ending::Deposed => {}
                 }
             }
             Ok(Host::There(node)) => place.visit(&life, node).await,
             Err(why) => {
-                place.deadline = None;
+                place.sought_since = None;
                 place.proxy.admit(place.mailbox.take());
                 place.proxy.give_up(&why);
             }
@@ -83,7 +93,7 @@ impl Place {
     async fn locate(&mut self, life: &Life) -> Result<Host, Refusal> {
         let (store, patience) = (&self.cluster.store, self.cluster.config.failure_time);
         let deadline =
-            *self.deadline.get_or_insert_with(|| Instant::now() + patience * SEARCH_TIMES);
+            *self.sought_since.get_or_insert_with(Instant::now) + patience * SEARCH_TIMES;
         let unfound =
             |why| Refusal::new(Cause::Unavailable, format_args!("the room has no host: {why}"));
         store.health()?;
@@ -109,7 +119,7 @@ impl Place {
 
     async fn host(&mut self, life: &Arc<Life>, claim: Claim, was_taken: bool) -> Ending {
         let (name, mailbox) = (&self.name, &self.mailbox);
-        self.deadline = None;
+        self.sought_since = None;
         // Its rights are in the catalog, which the last host may have changed just now.
         let ending = match self.cluster.catch_up(&self.router).await {
             Ok(()) => {
@@ -127,7 +137,7 @@ impl Place {
             }
         };
         let (ending, parted) = ending;
-        let parted = parted.unwrap_or_else(|| life.guests.lock().part(name, mailbox));
+        let mut parted = parted.unwrap_or_else(|| life.guests.lock().part(name, mailbox));
         if self.cluster.store.release(name, claim).await.is_err() {
             life.over.cancel();
         }
@@ -146,7 +156,14 @@ impl Place {
             mailbox.put_first(first);
         }
         let mut parted = None;
-        let part = || parted = Some(life.guests.lock().part(name, mailbox));
+        let part = |ending| {
+            let mut guests = life.guests.lock().part(name, mailbox);
+            // At once, or they would hear that the letters which it drops are done.
+            if ending == Ending::Deposed {
+                guests.tell(|| Answer::Cut);
+            }
+            parted = Some(guests);
+        };
         let ending =
             room::run(name.clone(), Arc::clone(mailbox), Arc::clone(&self.router), part).await;
         (ending, parted)
@@ -162,11 +179,12 @@ impl Place {
         });
         if !matches!(answers.recv().await, Some(Answer::Opened)) {
             life.end_visit(visit);
-            return sleep(MOVING_PAUSE).await;
+            let so_far = self.sought_since.map(|it| it.elapsed()).unwrap_or_default();
+            return sleep((so_far / 4).clamp(MOVING_PAUSE, LONGEST_PAUSE)).await;
         }
-        self.deadline = None;
+        self.sought_since = None;
         let mut idle_until = None;
-        loop {
+        'visit: loop {
             self.proxy.admit(self.mailbox.take());
             self.proxy.unsent(visit).for_each(|letter| line.send(letter));
             self.mailbox.count_members(self.proxy.seat_count());
@@ -184,13 +202,25 @@ impl Place {
                     None => self.mailbox.woken().await,
                 }
             };
+            let mut heard = Vec::new();
             tokio::select! {
-                answer = answers.recv() => match answer.unwrap_or(Answer::Cut) {
-                    Answer::Moved => break self.proxy.lose_host(false),
-                    Answer::Cut => break self.proxy.lose_host(true),
-                    answer => self.proxy.hear(answer),
-                },
+                count = answers.recv_many(&mut heard, ANSWERS_PER_TURN) => {
+                    heard.extend((count == 0).then_some(Answer::Cut));
+                }
                 () = woken => {}
+            }
+            for answer in heard {
+                match answer {
+                    Answer::Moved => {
+                        self.proxy.lose_host(false);
+                        if self.proxy.seat_count() == 0 {
+                            sleep(HEAD_START).await;
+                        }
+                        break 'visit;
+                    }
+                    Answer::Cut => break 'visit self.proxy.lose_host(true),
+                    answer => self.proxy.hear(answer),
+                }
             }
         }
         life.end_visit(visit);

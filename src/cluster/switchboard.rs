@@ -137,15 +137,17 @@ impl Switchboard<'_> {
             }
             // A newcomer need not wait for the next heartbeat to know of us.
             Bulletin::Heartbeat(1) if self.hear(from) => self.life.post(Bulletin::Heartbeat(0)),
-            _ if from == self.life.id || !self.hear(from) => {}
-            Bulletin::Heartbeat(_) => {}
+            _ if from == self.life.id => {}
+            // Even from one that we take for dead: the two sides of a split have buried each other.
             Bulletin::Dead(node) if node == self.life.id => {
                 return Err("another has given it up for dead".into());
             }
+            _ if !self.hear(from) => {}
+            Bulletin::Heartbeat(_) => {}
             Bulletin::Dead(node) if node == from => self.bury(node, "it has stopped"),
             Bulletin::Dead(node) => self.bury(node, "another says so"),
-            Bulletin::Identified(protocol, name) => {
-                self.gateway.connections.supersede(&protocol, &name)
+            Bulletin::Identified(protocol, name, time) => {
+                self.gateway.connections.supersede(&protocol, &name, time)
             }
         }
         Ok(())

@@ -153,11 +153,14 @@ impl Journal {
         self.log.compact(snapshot).await
     }
 
-    /// Refuses the receipts that waited for a write which was lost.
+    /// Refuses the receipts, and the errands' answers, that waited for a write which was lost.
     pub(super) fn abandon(self, why: &Refusal) {
-        for held in self.held {
-            if let Notice::Receipt(receipt) = held.notice {
-                held.to.reject(Some(receipt), why.clone());
+        for Held { to, notice, .. } in self.held {
+            match notice {
+                Notice::Receipt(receipt) => to.reject(Some(receipt), why.clone()),
+                // Without a seat, it has no eviction to tell it.
+                Notice::Synced(_) if to.connection().is_none() => to.reject(None, why.clone()),
+                _ => {}
             }
         }
     }

@@ -25,7 +25,7 @@ pub(crate) async fn run(
     name: RoomName,
     mailbox: Arc<Mailbox>,
     router: Arc<Router>,
-    part: impl FnOnce(),
+    part: impl FnOnce(Ending),
 ) -> Ending {
     let mut room = Room::new(name, mailbox, router);
     let ending = loop {
@@ -41,11 +41,11 @@ pub(crate) async fn run(
     match ending {
         Ending::Retired => {}
         Ending::Moved => {
-            part();
+            part(ending);
             Box::pin(room.move_out()).await;
         }
         Ending::Deposed => {
-            part();
+            part(ending);
             Box::pin(room.abdicate()).await;
         }
     }

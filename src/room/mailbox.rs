@@ -170,6 +170,14 @@ impl Request {
         }
     }
 
+    /// Whether a room answers it even from someone who is not a member.
+    pub(crate) fn needs_no_seat(&self) -> bool {
+        matches!(
+            self,
+            Self::Errand(..) | Self::Routed(Routed::Offer | Routed::UpstreamTranslates(_))
+        )
+    }
+
     pub(crate) fn takes_seat(&self) -> bool {
         match self {
             Self::Errand(_, errand) => matches!(**errand, Errand::Task(_, Task::Follow)),

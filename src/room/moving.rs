@@ -33,7 +33,7 @@ impl Room {
     /// When the room should go to the node of its members, if it should. With members on several it
     /// stays while this node does, since some would be without it for a moment.
     pub(super) fn moving_time(&self, since: &mut Option<Instant>) -> Option<Instant> {
-        let node = self.members.iter().next()?.address.node();
+        let node = self.members.iter().next().and_then(|first| first.address.node());
         let is_abroad = |member: &Member| member.address.node().is_some();
         let can_follow = |it: &Member| {
             it.address.node() == node && !it.address.is_pipe() && it.following.is_none()

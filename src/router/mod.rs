@@ -80,7 +80,7 @@ impl Router {
             let (own, router) = (Arc::clone(&mailbox), Arc::clone(self));
             match self.cluster.clone() {
                 Some(cluster) => drop(self.tasks.spawn(cluster::serve(name, own, router, cluster))),
-                None => drop(self.tasks.spawn(room::run(name, own, router, || {}))),
+                None => drop(self.tasks.spawn(room::run(name, own, router, |_| {}))),
             }
             mailbox
         });

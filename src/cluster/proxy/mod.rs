@@ -2,8 +2,10 @@
 //! with it, so that the seats can carry on with the next host. It does no I/O.
 
 mod seat;
+#[cfg(test)]
+mod tests;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use syncmux_bus::{Action, Cause, Notice, ReceiptId, Refusal};
 
@@ -16,7 +18,8 @@ use seat::Seated;
 
 #[derive(Default)]
 pub(super) struct Proxy {
-    seats: HashMap<SeatId, Seated>,
+    /// The oldest first, so that of two with one id the newer wins at the next host too.
+    seats: BTreeMap<SeatId, Seated>,
     /// By their numbers. Each holds its sender's credit, which bounds them.
     pending: BTreeMap<u64, Pending>,
     /// The letters that are owed more than `Done`: a receipt, or for an errand any answer.
@@ -97,8 +100,13 @@ impl Proxy {
         let sent = std::mem::replace(&mut self.sent, self.numbered);
         self.owed.clear();
         let mut again = Vec::new();
-        for seat in seats.into_values() {
-            again.extend(seat.carry_on(&why));
+        let asking: HashSet<_> = (pending.values())
+            .filter(|it| matches!(it.letter.request, Request::Act(Action::Sync(_))))
+            .map(|it| it.letter.from.id())
+            .collect();
+        for (id, seat) in seats {
+            let question = seat.ask_again().filter(|_| !asking.contains(&id));
+            again.extend(seat.carry_on(&why).into_iter().chain(question));
         }
         for (number, Pending { letter, is_done, is_owed }) in pending {
             match letter.request {
@@ -143,9 +151,9 @@ impl Proxy {
             self.seats.insert(id, Seated::new(&letter));
         }
         let is_seatless = !self.seats.contains_key(&id);
-        match (self.seats.get_mut(&id), request) {
-            (Some(seat), _) if !seat.is_leaving() => seat.note(request),
-            (None, Request::Errand(..) | Request::Routed(_)) => {}
+        match self.seats.get_mut(&id) {
+            Some(seat) if !seat.is_leaving() => seat.note(request),
+            None if request.needs_no_seat() => {}
             _ => return letter.from.turn_away(request.receipt()),
         }
         self.numbered += 1;

@@ -26,6 +26,8 @@ pub(super) struct Seated {
     is_leaving: bool,
     has_ended: bool,
     reconciles: bool,
+    /// The version that it has last asked from, until the answer comes.
+    question: Option<Bytes>,
     state: Option<Presence>,
     watches: Option<Arc<[Arc<str>]>>,
     /// The Yjs clients that it takes to be present, with their clocks.
@@ -47,6 +49,7 @@ impl Seated {
             is_leaving: false,
             has_ended: false,
             reconciles: false,
+            question: None,
             state: None,
             watches: None,
             aware: HashMap::new(),
@@ -82,6 +85,7 @@ impl Seated {
         match request {
             Request::Lost | Request::Act(Action::Leave) => self.is_leaving = true,
             Request::Act(Action::Reconcile(_)) => self.reconciles = true,
+            Request::Act(Action::Sync(version)) => self.question = Some(version.clone()),
             Request::Act(Action::Watch(keys)) => self.watches = Some(Arc::clone(keys)),
             Request::Act(Action::Presence(presence, _)) if self.uses(PresenceKind::Json) => {
                 self.state = Some(presence.clone());
@@ -97,7 +101,9 @@ impl Seated {
                 self.so_far = Some(SoFar { version: Bytes::new(), roster: HashSet::new() })
             }
             (Notice::Refused(_) | Notice::Evicted(_), _) => self.has_ended = true,
-            (Notice::Synced(synced), Some(so_far)) => so_far.version = synced.version.clone(),
+            (Notice::Synced(synced), Some(so_far)) => {
+                (so_far.version, self.question) = (synced.version.clone(), None);
+            }
             (Notice::Roster(peers), Some(so_far)) => {
                 so_far.roster = peers.iter().map(|(id, _)| Arc::clone(id)).collect()
             }
@@ -107,6 +113,13 @@ impl Seated {
             _ => {}
         }
         self.address.send(notice, delivery);
+    }
+
+    /// A host is done with a question before its answer, which may wait for the disk, has gone out.
+    pub(super) fn ask_again(&self) -> Option<Letter> {
+        let (from, request) =
+            (self.address.clone(), Request::Act(Action::Sync(self.question.clone()?)));
+        Some(Letter { credit: from.credit(|| {}), from, request })
     }
 
     /// The letter that takes it to the next host, if it can go on there.

@@ -132,8 +132,9 @@ impl Seats {
             Command::Identify(name) => {
                 let name = self.pass.scoped(&name);
                 self.release_identity();
-                self.gateway.connections.identify(self.protocol, Arc::clone(&name), &self.outbox);
-                self.gateway.router.cluster.iter().for_each(|it| it.identify(self.protocol, &name));
+                let Gateway { connections, router, .. } = &*self.gateway;
+                let time = connections.identify(self.protocol, Arc::clone(&name), &self.outbox);
+                router.cluster.iter().for_each(|it| it.identify(self.protocol, &name, time));
                 self.identity = Some(name);
             }
             Command::Join(seat, join) => self.join(seat, join),
