@@ -177,6 +177,7 @@ impl Switchboard<'_> {
     }
 
     async fn flush(&mut self) {
+        let is_leaving = self.life.is_leaving();
         for bulletin in self.life.take_bulletins() {
             self.publish(self.everyone.clone(), item::encode(&(self.life.id, bulletin)).into())
                 .await;
@@ -187,6 +188,9 @@ impl Switchboard<'_> {
                 let items = if wire.is_hungry() { line.take() } else { Vec::new() };
                 if !items.is_empty() {
                     wire.send(&item::encode(&items));
+                }
+                if is_leaving {
+                    wire.urge();
                 }
                 let Some(packet) = wire.poll_packet() else { break };
                 METRICS.cluster_bytes.inc_by(packet.len() as u64);

@@ -77,6 +77,14 @@ impl Wire {
         self.unsent.put_slice(frame);
     }
 
+    /// Has the receiver confirm at once, by an empty part.
+    pub(super) fn urge(&mut self) {
+        if self.unsent.is_empty() && self.unconfirmed.back().is_some_and(|last| !last.is_empty()) {
+            self.unconfirmed_bytes += HEADER_BYTES;
+            self.unconfirmed.push_back(Bytes::new());
+        }
+    }
+
     pub(super) fn poll_packet(&mut self) -> Option<Bytes> {
         if self.in_flight == self.unconfirmed.len()
             && !self.unsent.is_empty()
@@ -115,7 +123,7 @@ impl Wire {
         }
         if number > 0 {
             self.unanswered += HEADER_BYTES + packet.len();
-            self.must_answer |= self.unanswered >= WINDOW_BYTES / 4;
+            self.must_answer |= packet.is_empty() || self.unanswered >= WINDOW_BYTES / 4;
         }
     }
 
@@ -149,6 +157,18 @@ mod tests {
     use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
     use super::*;
+
+    #[test]
+    fn a_receiver_that_is_urged_confirms_without_a_tick() {
+        let (mut sender, mut receiver) = (Wire::new(1), Wire::new(2));
+        sender.send(b"last words");
+        receiver.handle_packet(&sender.poll_packet().unwrap());
+        assert_eq!(receiver.poll_packet(), None);
+        sender.urge();
+        receiver.handle_packet(&sender.poll_packet().unwrap());
+        sender.handle_packet(&receiver.poll_packet().unwrap());
+        assert!(sender.is_settled());
+    }
 
     proptest! {
         #![proptest_config(ProptestConfig { cases: 48, rng_seed: RngSeed::Fixed(1), ..Default::default() })]
