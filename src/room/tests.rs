@@ -2,6 +2,7 @@
 
 use std::{collections::VecDeque, future::poll_fn, task::Poll, time::Duration};
 
+use futures_util::FutureExt;
 use syncmux_bus::{
     Broadcast, Cause, Command, DocumentKind, Event, EventKind, ReceiptId, Seat, Shared,
 };
@@ -9,7 +10,7 @@ use syncmux_bus::{
 use super::{disk::Disk, *};
 use crate::{
     config::Limits,
-    connection::{Outbox, Seats},
+    connection::{Outbox, Seats, run_errand},
     gateway::Gateway,
     store::{Entry, StoreError},
 };
@@ -114,6 +115,22 @@ async fn a_lost_write_is_refused_and_forgotten() {
 
     let mut again = Peer::joined(&gateway, "ann", DocumentKind::Opaque).await;
     assert_eq!(again.document().await, [] as [Bytes; 0]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_that_waits_for_a_lost_write_is_refused() {
+    let disk = Disk::default();
+    let gateway = disk.gateway(Limits::default());
+    let mut ann = Peer::joined(&gateway, "ann", DocumentKind::Opaque).await;
+    ann.write(b"lost", 1);
+    let status = Errand::Task(Actor::Admin, Task::Status);
+    let mut read = Box::pin(run_errand(&gateway, RoomName::new("room").unwrap(), None, status));
+    assert!((&mut read).now_or_never().is_none());
+    assert_eq!(ann.document().await, ["lost"]);
+
+    let full = StoreError::Failing("no space".into());
+    disk.finish(Err(full.clone()));
+    assert_eq!(tokio::time::timeout(PATIENCE, read).await.unwrap(), Err(full.into()));
 }
 
 #[tokio::test(flavor = "multi_thread")]
