@@ -41,7 +41,7 @@ enum Cli {
     Import(import::Import),
     /// Write all that a running or stopped gateway has stored to one file
     Backup(backup::Backup),
-    /// Fill an empty data directory from a backup
+    /// Fill an empty data directory, or an empty cluster, from a backup
     Restore(backup::Restore),
     /// Test a sync server or client against its protocol
     Conform(Box<conform::Conform>),
