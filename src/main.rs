@@ -11,6 +11,7 @@ mod conform;
 mod connection;
 mod console;
 mod content;
+mod convoy;
 mod descriptors;
 mod document;
 mod drain;

@@ -13,6 +13,7 @@ use crate::{
     config::Crdt,
     connection::run_errand,
     content::Patch,
+    convoy,
     document::{KIND_NAMES, MemberId},
     gateway::Gateway,
     room::{Errand, Task},
@@ -82,7 +83,7 @@ pub(crate) async fn patch(
     document: Option<Crdt>,
     patch: &[u8],
 ) -> Result<(), Refusal> {
-    let patch = tokio::task::block_in_place(|| Patch::parse(patch))?;
+    let patch = convoy::block(|| Patch::parse(patch))?;
     run(gateway, room, actor, Task::Patch(document, patch)).await
 }
 

@@ -5,7 +5,7 @@ use std::{convert::Infallible, future::pending, path::Path};
 use futures_util::{Stream, StreamExt};
 
 use super::{check::located, serve::ServeError};
-use crate::{config::Config, gateway::Gateway, route::Table};
+use crate::{config::Config, convoy, gateway::Gateway, route::Table};
 
 pub(super) async fn on_request(
     gateway: &Gateway,
@@ -13,7 +13,7 @@ pub(super) async fn on_request(
     mut requests: impl Stream<Item = ()> + Unpin,
 ) -> Infallible {
     while let (Some(()), Some(file)) = (requests.next().await, file) {
-        match tokio::task::block_in_place(|| read(file, &gateway.config)) {
+        match convoy::block(|| read(file, &gateway.config)) {
             Ok(table) => {
                 gateway.router.install_routes(table);
                 tracing::info!(routes = gateway.router.routes.count(), "routes reloaded");

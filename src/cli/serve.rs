@@ -15,7 +15,7 @@ use crate::{
     auth::{Authority, SetupError},
     cluster::Cluster,
     config::{self, Bridge, Config, ConfigError, HalfConfigured, LogFormat, Pattern, TlsConfig},
-    drain,
+    convoy, drain,
     gateway::{self, Gateway},
     http::Routes,
     logging,
@@ -31,6 +31,9 @@ use crate::{
 /// The CRDT libraries recurse on nested data, and an overflow cannot be caught. Only the pages
 /// that are touched cost memory.
 pub(super) const STACK_BYTES: usize = 16 << 20;
+
+/// A busy thread looks at its sockets after about this many tasks, though they come in convoys.
+const TASKS_BETWEEN_POLLS: u32 = 128;
 
 /// Flags beat `SYNCMUX_*` variables, which beat the config file.
 #[derive(clap::Args)]
@@ -97,6 +100,7 @@ impl Serve {
         let (file, config) = (self.config.clone(), self.into_config()?);
         logging::start(config.log, config.log_format);
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        runtime.event_interval(TASKS_BETWEEN_POLLS / convoy::LENGTH as u32);
         runtime.enable_all().thread_stack_size(STACK_BYTES).build()?.block_on(serve(config, file))
     }
 

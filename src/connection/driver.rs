@@ -11,9 +11,9 @@ use syncmux_bus::{Close, Context, Event, Response, Session};
 use tokio::time::{Sleep, sleep_until};
 
 use super::{Outbox, Seats, bell::Bell};
-use crate::gateway::stopping;
 use crate::presence::Now;
 use crate::transport::{Ended, Link};
+use crate::{convoy, gateway::stopping};
 
 /// How many frames are read before other tasks get a turn.
 const FRAMES_PER_TURN: usize = 256;
@@ -186,7 +186,7 @@ impl<'a, L: Link> Driver<'a, L> {
 
 /// While a long call runs, another thread takes over this one's tasks and sockets.
 fn work(is_long: bool, call: impl FnOnce()) {
-    if is_long { tokio::task::block_in_place(call) } else { call() }
+    if is_long { convoy::block(call) } else { call() }
 }
 
 pub(crate) fn set_clocks(cx: &mut Context) {

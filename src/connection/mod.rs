@@ -18,6 +18,7 @@ use tokio::time::timeout;
 
 use crate::{
     auth::{Need, Pass},
+    convoy,
     front_ends::{self, Target},
     gateway::{Gateway, stopping},
     metrics::Metered,
@@ -42,10 +43,10 @@ pub(crate) fn serve(
     gateway: Arc<Gateway>,
     target: Target,
     caller: Caller,
-    link: impl Link,
+    link: impl Link + 'static,
 ) -> impl Future<Output = ()> {
     let (mut link, request) = (Box::new(Metered::new(link)), Box::new((target, caller)));
-    async move {
+    convoy::enlist(async move {
         let mut cx = Context::new(Instant::now());
         let outbox = Arc::new(Outbox::new(&gateway.config.limits));
         let registration = gateway.connections.register(&outbox);
@@ -61,7 +62,7 @@ pub(crate) fn serve(
         if Box::pin(timeout(time, link.close(cx.frames, close))).await.is_err() {
             tracing::debug!("the peer did not take its last frames");
         }
-    }
+    })
 }
 
 /// The request ends here: its headers hold on to the whole buffer that they were read into.

@@ -13,7 +13,9 @@ use hyper::body::{Body as _, Incoming};
 use syncmux_bus::{Call, Context, FrontEnd};
 use tokio::time::timeout;
 
-use crate::{auth, catalog, connection::Caller, front_ends, gateway::Gateway, presence::Now};
+use crate::{
+    auth, catalog, connection::Caller, convoy, front_ends, gateway::Gateway, presence::Now,
+};
 
 /// A front-end's route, and the most bytes of body that it takes.
 pub(super) struct Claim(&'static dyn FrontEnd, usize);
@@ -69,16 +71,14 @@ impl Claim {
         let mut cx = Context::new(Instant::now());
         cx.unix_millis = Now::read().unix_millis;
         // Checking a large body's signature or hash is too long for an I/O thread.
-        let response =
-            match tokio::task::block_in_place(|| self.0.call(request, &gateway.opening(None), &cx))
-            {
-                Call::Answer(response) => response,
-                Call::Ask(agent, request, respond) => {
-                    let _holds_off_stop = gateway.tasks.token();
-                    respond(catalog::serve(gateway, &pass, agent, request).await)
-                }
-                _ => unreachable!("the gateway is built with the bus that it serves"),
-            };
+        let response = match convoy::block(|| self.0.call(request, &gateway.opening(None), &cx)) {
+            Call::Answer(response) => response,
+            Call::Ask(agent, request, respond) => {
+                let _holds_off_stop = gateway.tasks.token();
+                respond(catalog::serve(gateway, &pass, agent, request).await)
+            }
+            _ => unreachable!("the gateway is built with the bus that it serves"),
+        };
         Ok(response.map(Body::from))
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{Json, extract::State, http::header, response::IntoResponse};
 
 use super::Failure;
-use crate::{auth::Access, gateway::Gateway, metrics};
+use crate::{auth::Access, convoy, gateway::Gateway, metrics};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -14,7 +14,7 @@ pub(super) async fn exposition(
     access: Access,
 ) -> Result<impl IntoResponse, Failure> {
     access.require_admin()?;
-    let page = tokio::task::block_in_place(|| metrics::exposition(&gateway));
+    let page = convoy::block(|| metrics::exposition(&gateway));
     Ok(([(header::CONTENT_TYPE, OPEN_METRICS), (header::CACHE_CONTROL, "no-store")], page))
 }
 

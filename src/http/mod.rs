@@ -138,7 +138,7 @@ impl Http {
         let admitted = Box::pin(async move {
             let link = WebSocket::new(upgraded.await.ok()?, &gateway.config.limits).await;
             match refusal {
-                None => Some(Box::pin(connection::serve(gateway, target, caller, link))),
+                None => Some(connection::serve(gateway, target, caller, link)),
                 Some(close) => {
                     transport::refuse(link, close).await;
                     None

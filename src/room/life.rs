@@ -7,7 +7,7 @@ use syncmux_bus::{Cause, Refusal, RoomName};
 use tokio::time::{Instant, timeout_at};
 
 use super::{EventLane, Mailbox, Members, Order, PresenceLane, Room};
-use crate::{config::Bridge, router::Router};
+use crate::{config::Bridge, convoy, router::Router};
 
 /// How long a room stays that nobody has stayed in. The sync of a drive visits thousands, once each.
 const ERRAND_IDLE_TIME: Duration = Duration::from_secs(2);
@@ -87,6 +87,8 @@ impl Room {
     async fn live(&mut self) -> Ending {
         let (mut unload_at, mut had_members, mut abroad_since) = (None, false, None);
         loop {
+            // Whoever the last round has woken must not wait for this one.
+            convoy::let_pass();
             let order = self.router.cluster.as_ref().and_then(|_| self.mailbox.take_order());
             if order == Some(Order::Abdicate) {
                 return Ending::Deposed;

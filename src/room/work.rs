@@ -8,6 +8,8 @@ use std::{
 
 use syncmux_bus::Refusal;
 
+use crate::convoy;
+
 /// Handing an I/O thread's tasks to another thread costs more than a keystroke does. Work on more
 /// bytes than this, or of a sort that last took longer than this, is worth it.
 const QUICK_BYTES: usize = 8 << 10;
@@ -55,7 +57,7 @@ pub(super) fn sized<T>(bytes: usize, work: impl FnOnce() -> T) -> Result<T, Pani
 
 /// This thread stops being an I/O thread: another takes over its tasks and sockets.
 pub(super) fn heavy<T>(work: impl FnOnce() -> T) -> Result<T, Panicked> {
-    tokio::task::block_in_place(|| light(work))
+    convoy::block(|| light(work))
 }
 
 pub(super) fn light<T>(work: impl FnOnce() -> T) -> Result<T, Panicked> {

@@ -16,6 +16,7 @@ use crate::{
     catalog::Catalog,
     cluster::{self, Cluster},
     config::Config,
+    convoy,
     presence::Now,
     room::{self, Letter, Mailbox},
     route::Routes,
@@ -79,8 +80,10 @@ impl Router {
             let mailbox = Arc::<Mailbox>::default();
             let (own, router) = (Arc::clone(&mailbox), Arc::clone(self));
             match self.cluster.clone() {
-                Some(cluster) => drop(self.tasks.spawn(cluster::serve(name, own, router, cluster))),
-                None => drop(self.tasks.spawn(room::run(name, own, router, |_| {}))),
+                Some(cluster) => {
+                    self.spawn(convoy::enlist(cluster::serve(name, own, router, cluster)))
+                }
+                None => _ = self.tasks.spawn(convoy::enlist(room::run(name, own, router, |_| {}))),
             }
             mailbox
         });

@@ -11,7 +11,7 @@ use hyper::{Request, header};
 use ring::hmac;
 use syncmux_bus::Cause;
 use tokio::{
-    task::{JoinSet, block_in_place},
+    task::JoinSet,
     time::{sleep_until, timeout, timeout_at},
 };
 
@@ -23,6 +23,7 @@ use super::{
 use crate::{
     api::{self, Actor},
     config::Crdt,
+    convoy,
     gateway::Gateway,
     http::client::{self, Client},
 };
@@ -101,7 +102,7 @@ impl Sender {
         let config = &self.hook.config;
         let request = if config.include_document {
             let content = self.content(message).await?;
-            block_in_place(|| self.request(message, Some(content)))
+            convoy::block(|| self.request(message, Some(content)))
         } else {
             self.request(message, None)
         };
@@ -131,7 +132,7 @@ impl Sender {
             Ok(json) if json.len() > MAX_DOCUMENT_BYTES => {
                 Err(format!("the document's JSON passes {MAX_DOCUMENT_BYTES} bytes"))
             }
-            Ok(json) => block_in_place(|| serde_json::from_slice(&json)).map_err(|e| e.to_string()),
+            Ok(json) => convoy::block(|| serde_json::from_slice(&json)).map_err(|e| e.to_string()),
             Err(why) if matches!(why.cause, Cause::Busy | Cause::Unavailable) => Err(why.detail)?,
             Err(why) => Err(why.detail),
         })

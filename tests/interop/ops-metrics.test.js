@@ -4,6 +4,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 
+import { clusterOn, startNats, startNodes } from "./support/cluster.js";
 import {
   CLIENTS,
   converged,
@@ -144,7 +145,9 @@ test("translations and compactions are counted, and a room's name is in no label
 });
 
 test("the manual lists exactly the metrics that there are", async (t) => {
-  const gateway = await startGateway(t, { config: (await Endpoint.start(t)).table() });
+  // Some metrics come only with a webhook, a route or a cluster.
+  const config = `${(await Endpoint.start(t)).table()}\n[[route]]\nfrom = "a"\nto = "b"`;
+  const [gateway] = await startNodes(t, clusterOn(await startNats(t)), 1, { config });
   const samples = await scrape(gateway);
   const names = Object.keys(samples).map((it) => it.replace(/(_bucket|_sum|_count)?(\{.*)?$/, ""));
   const manual = readFileSync(new URL("../../docs/operations.md", import.meta.url), "utf8");

@@ -17,7 +17,10 @@ use super::{
     replay::{QUICK_REPLAYS, ROWS_PER_REPLAY, Replayed, replay},
     waiting::Waiting,
 };
-use crate::document::{ImportError, Limits};
+use crate::{
+    convoy,
+    document::{ImportError, Limits},
+};
 
 /// A keystroke takes 100 bytes as a change and about one in a saved document. Past this many, a
 /// first upload is worth saving before it is stored.
@@ -144,7 +147,7 @@ impl History {
     /// So before one, this thread hands its sockets and tasks to another.
     fn aside<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
         match self.ledger.is_long() {
-            true => tokio::task::block_in_place(|| work(self)),
+            true => convoy::block(|| work(self)),
             false => work(self),
         }
     }

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use super::{CHANGES_STREAM, patch};
 use crate::{
     config::Crdt,
+    convoy,
     room::Task,
     route::pipe::{Ports, Report, Side, Wishes, Work},
 };
@@ -147,7 +148,7 @@ impl Work for Changes {
             };
             let mut compare = || self.compare(&json, ports);
             if json.len() > QUICK_BYTES {
-                tokio::task::block_in_place(compare)
+                convoy::block(compare)
             } else {
                 compare()
             }
