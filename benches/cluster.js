@@ -2,8 +2,17 @@
 //
 //     SYNCMUX_BIN=target/release/syncmux node benches/cluster.js
 
+import { randomUUID } from "node:crypto";
+
 import { acquainted, clusterOn, startNats, startNodes } from "../tests/interop/support/cluster.js";
-import { BINARY, LoroPeer, startGateway, within, YjsPeer } from "../tests/interop/support/index.js";
+import {
+  BINARY,
+  LoroPeer,
+  SiltPeer,
+  startGateway,
+  within,
+  YjsPeer,
+} from "../tests/interop/support/index.js";
 
 /** @import { Gateway } from "../tests/interop/support/gateway.js" */
 /** @import { Scope } from "../tests/interop/support/scope.js" */
@@ -75,14 +84,14 @@ async function measureAll(scope) {
  * @param {Gateway} to
  */
 async function relays(scope, host, from, to) {
-  const resident = await YjsPeer.create(scope, host.url);
+  // It keeps the room at its node, and is sent no edits.
+  const room = randomUUID();
+  const resident = await SiltPeer.open(scope, host.url, room);
   /** @type {(node: Gateway) => Promise<YjsPeer>} */
-  const open = (node) => YjsPeer.open(scope, node.url, resident.room);
+  const open = (node) => YjsPeer.open(scope, node.url, room);
   const [writer, reader] = [await open(from), await open(to)];
-  // The room stays, since these two are never both on one other node.
-  await resident.close();
   const times = await timeEdits(writer, (done) => reader.doc.once("update", done));
-  await Promise.all([writer.close(), reader.close()]);
+  await Promise.all([writer.close(), reader.close(), resident.close()]);
   return times;
 }
 

@@ -1,6 +1,9 @@
 //! The rooms that this node hosts, and the seats that other nodes have in them.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use syncmux_bus::{Action, Event, RoomName};
 
@@ -12,7 +15,7 @@ use super::{
 use crate::{
     config::Limits,
     connection::{Forwarded, Outbox},
-    room::{Address, Introduction, Letter, Mailbox, Order, Request},
+    room::{Address, Ending, Introduction, Letter, Mailbox, Order, Request},
 };
 
 #[derive(Default)]
@@ -25,10 +28,16 @@ struct Visit {
     mailbox: Arc<Mailbox>,
     line: Arc<Line>,
     seats: HashMap<SeatId, Address>,
+    /// Those of them that go on at another host.
+    members: HashSet<SeatId>,
 }
 
 /// Visits that take no more letters, and have yet to hear why.
-pub(super) struct Parted(Vec<(VisitId, Arc<Line>)>);
+#[derive(Default)]
+pub(super) struct Parted {
+    visits: Vec<(VisitId, Arc<Line>)>,
+    with_members: Vec<NodeId>,
+}
 
 impl Guests {
     pub(super) fn hosts(&self, room: &RoomName) -> bool {
@@ -48,16 +57,17 @@ impl Guests {
         if self.rooms.get(room).is_some_and(|known| Arc::ptr_eq(known, mailbox)) {
             self.rooms.remove(room);
         }
+        let mut parted = Parted::default();
         if mailbox.visits() == 0 {
-            return Parted(Vec::new());
+            return parted;
         }
-        let visits = self.visits.extract_if(|_, visit| Arc::ptr_eq(&visit.mailbox, mailbox));
-        Parted(
-            visits
-                .inspect(|_| mailbox.end_visit())
-                .map(|((_, id), visit)| (id, visit.line))
-                .collect(),
-        )
+        for ((node, id), visit) in self.visits.extract_if(|_, it| Arc::ptr_eq(&it.mailbox, mailbox))
+        {
+            mailbox.end_visit();
+            parted.visits.push((id, visit.line));
+            parted.with_members.extend((!visit.members.is_empty()).then_some(node));
+        }
+        parted
     }
 
     pub(super) fn depose(&self, room: &RoomName) {
@@ -79,12 +89,17 @@ impl Guests {
                     self.rooms.get(&room).filter(|mailbox| mailbox.begin_visit(has_members));
                 line.send(Item::Answer(
                     visit,
-                    if mailbox.is_some() { Answer::Opened } else { Answer::Moved },
+                    if mailbox.is_some() { Answer::Opened } else { Answer::Moved(Vec::new()) },
                 ));
                 if let Some(mailbox) = mailbox.cloned() {
                     self.visits.insert(
                         (from, visit),
-                        Visit { mailbox, line: Arc::clone(line), seats: HashMap::new() },
+                        Visit {
+                            mailbox,
+                            line: Arc::clone(line),
+                            seats: HashMap::new(),
+                            members: HashSet::new(),
+                        },
                     );
                 }
             }
@@ -94,8 +109,10 @@ impl Guests {
                 let Some(from) = new.or_else(|| visit.seats.get(&seat).cloned()) else { return };
                 if request.takes_seat() {
                     visit.seats.insert(seat, from.clone());
+                    visit.members.extend((!matches!(request, Request::Errand(..))).then_some(seat));
                 } else if matches!(request, Request::Lost | Request::Act(Action::Leave)) {
                     visit.seats.remove(&seat);
+                    visit.members.remove(&seat);
                 }
                 let line = Arc::clone(line);
                 let credit = from.credit(move || line.send(Item::Answer(id, Answer::Done(number))));
@@ -120,8 +137,14 @@ impl Visit {
 }
 
 impl Parted {
-    pub(super) fn tell(&mut self, answer: impl Fn() -> Answer) {
-        self.0.drain(..).for_each(|(visit, line)| line.send(Item::Answer(visit, answer())));
+    pub(super) fn tell(&mut self, ending: Ending) {
+        for (visit, line) in self.visits.drain(..) {
+            let answer = match ending {
+                Ending::Deposed => Answer::Cut,
+                Ending::Moved | Ending::Retired => Answer::Moved(self.with_members.clone()),
+            };
+            line.send(Item::Answer(visit, answer));
+        }
     }
 }
 

@@ -43,8 +43,9 @@ pub(super) enum Item {
 #[derive(Serialize, Deserialize)]
 pub(super) enum Answer {
     Opened,
-    /// It is not the host, or is no more. A letter that is not `Done` has had no effect.
-    Moved,
+    /// It is not the host, or is no more. A letter that is not `Done` has had no effect. These are
+    /// the nodes that had members there.
+    Moved(Vec<NodeId>),
     /// The node is dead, or has lost the room without a chance to finish.
     Cut,
     /// The letter with this number has been dealt with.

@@ -4,6 +4,7 @@
 //! Another node with members there keeps a [`proxy`], which carries their letters to the host over
 //! a [`line`]. JetStream says who the host is, and refuses the writes of any other.
 
+mod gathering;
 mod guests;
 mod item;
 mod life;

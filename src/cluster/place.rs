@@ -7,19 +7,16 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{
     Cluster, Life, NodeId,
+    gathering::{gather, is_resumption},
     guests::Parted,
     item::{Answer, Item},
     proxy::Proxy,
 };
 use crate::{
-    room::{self, Ending, Mailbox, Order, Request},
+    room::{self, Ending, Mailbox, Order},
     router::Router,
     store::{Claim, Store},
 };
-
-/// How long a new host waits for the other nodes to bring their members back, so that no roster
-/// shows them leaving and no event passes them by.
-const GATHERING_TIME: Duration = Duration::from_millis(300);
 
 /// The first and the longest wait before asking again for a room that is between two hosts. While
 /// NATS elects a leader that takes seconds, for thousands of rooms at once.
@@ -46,6 +43,8 @@ struct Place {
     proxy: Proxy,
     /// When the search for a host began.
     sought_since: Option<Instant>,
+    /// The nodes that had members at the last host, until there is a new one.
+    awaited: Vec<NodeId>,
 }
 
 enum Host {
@@ -60,8 +59,15 @@ pub(crate) async fn serve(
     router: Arc<Router>,
     cluster: Arc<Cluster>,
 ) {
-    let mut place =
-        Place { name, mailbox, router, cluster, proxy: Proxy::default(), sought_since: None };
+    let mut place = Place {
+        name,
+        mailbox,
+        router,
+        cluster,
+        proxy: Proxy::default(),
+        sought_since: None,
+        awaited: Vec::new(),
+    };
     loop {
         place.proxy.admit(place.mailbox.take());
         if place.proxy.is_empty() {
@@ -141,26 +147,23 @@ impl Place {
         if self.cluster.store.release(name, claim).await.is_err() {
             life.over.cancel();
         }
-        parted.tell(|| if ending == Ending::Deposed { Answer::Cut } else { Answer::Moved });
+        parted.tell(ending);
+        self.awaited.clear();
         ending
     }
 
     async fn run_room(&self, life: &Life, was_taken: bool) -> (Ending, Option<Parted>) {
         let (name, mailbox) = (&self.name, &self.mailbox);
-        let is_resumption = |request: &Request| matches!(request, Request::Resume(_));
         if was_taken || mailbox.holds(is_resumption) {
-            sleep(GATHERING_TIME).await;
-            let (mut first, rest): (Vec<_>, Vec<_>) =
-                mailbox.take().into_iter().partition(|it| is_resumption(&it.request));
-            first.extend(rest);
-            mailbox.put_first(first);
+            let others: Vec<_> = self.awaited.iter().copied().filter(|&it| it != life.id).collect();
+            gather(mailbox, &others).await;
         }
         let mut parted = None;
         let part = |ending| {
             let mut guests = life.guests.lock().part(name, mailbox);
             // At once, or they would hear that the letters which it drops are done.
             if ending == Ending::Deposed {
-                guests.tell(|| Answer::Cut);
+                guests.tell(ending);
             }
             parted = Some(guests);
         };
@@ -183,6 +186,7 @@ impl Place {
             return sleep((so_far / 4).clamp(MOVING_PAUSE, LONGEST_PAUSE)).await;
         }
         self.sought_since = None;
+        self.awaited.clear();
         let mut idle_until = None;
         'visit: loop {
             self.proxy.admit(self.mailbox.take());
@@ -211,7 +215,8 @@ impl Place {
             }
             for answer in heard {
                 match answer {
-                    Answer::Moved => {
+                    Answer::Moved(with_members) => {
+                        self.awaited = with_members;
                         self.proxy.lose_host(false);
                         if self.proxy.seat_count() == 0 {
                             sleep(HEAD_START).await;

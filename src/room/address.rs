@@ -82,7 +82,7 @@ impl Address {
         self.member.0
     }
 
-    pub(super) fn node(&self) -> Option<NodeId> {
+    pub(crate) fn node(&self) -> Option<NodeId> {
         self.node
     }
 

@@ -116,8 +116,8 @@ impl Mailbox {
         queue.letters = letters;
     }
 
-    pub(crate) fn holds(&self, is_sought: impl Fn(&Request) -> bool) -> bool {
-        self.queue.lock().letters.iter().any(|letter| is_sought(&letter.request))
+    pub(crate) fn holds(&self, is_sought: impl Fn(&Letter) -> bool) -> bool {
+        self.queue.lock().letters.iter().any(is_sought)
     }
 
     pub(crate) fn order(&self, order: Order) {

@@ -30,22 +30,20 @@ pub(crate) struct Resumption {
 }
 
 impl Room {
-    /// When the room should go to the node of its members, if it should. With members on several it
-    /// stays while this node does, since some would be without it for a moment.
+    /// When the room should go to a node that has members of it, if it should. Routes and followers
+    /// would have to start again, so it stays for them while this node does.
     pub(super) fn moving_time(&self, since: &mut Option<Instant>) -> Option<Instant> {
-        let node = self.members.iter().next().and_then(|first| first.address.node());
         let is_abroad = |member: &Member| member.address.node().is_some();
-        let can_follow = |it: &Member| {
-            it.address.node() == node && !it.address.is_pipe() && it.following.is_none()
-        };
-        match node {
-            Some(_) if self.router.is_stopping() && self.members.iter().all(is_abroad) => {
-                Some(Instant::now())
-            }
-            Some(_) if self.parked_until().is_none() && self.members.iter().all(can_follow) => {
-                Some(*since.get_or_insert_with(Instant::now) + VACANT_TIME)
-            }
-            _ => since.take().and(None),
+        let can_follow = |it: &Member| !it.address.is_pipe() && it.following.is_none();
+        if self.members.is_empty() || !self.members.iter().all(is_abroad) {
+            *since = None;
+            None
+        } else if self.router.is_stopping() {
+            Some(Instant::now())
+        } else if self.parked_until().is_none() && self.members.iter().all(can_follow) {
+            Some(*since.get_or_insert_with(Instant::now) + VACANT_TIME)
+        } else {
+            since.take().and(None)
         }
     }
 

@@ -262,15 +262,17 @@ describe("across nodes", { concurrency: 3 }, () => {
     return { nodes, resident, peers, assertUndisturbed };
   }
 
-  test("a room follows its members to their node, and none of them notices", async (t) => {
-    const { nodes, resident, assertUndisturbed } = await visited(t, [1]);
-    const left = performance.now();
-    await resident.close();
-    await measured(nodes[1], "cluster_rooms_hosted", 1);
-    assert(performance.now() - left > 4000, "it did not wait for the resident to come back");
-    await measured(nodes[0], "rooms_loaded", 0);
-    await assertUndisturbed();
-  });
+  for (const places of [[1], [1, 2]]) {
+    test(`a room follows its members on ${places.length} of the other nodes, and none notices`, async (t) => {
+      const { nodes, resident, assertUndisturbed } = await visited(t, places);
+      const left = performance.now();
+      await resident.close();
+      await hostAmong(places.map((place) => nodes[place]));
+      assert(performance.now() - left > 4000, "it did not wait for the resident to come back");
+      await measured(nodes[0], "rooms_loaded", 0);
+      await assertUndisturbed();
+    });
+  }
 
   test("a host that is stopped hands its room on, and no other node's member notices", async (t) => {
     const { nodes, peers, assertUndisturbed } = await visited(t, [1, 2]);

@@ -87,7 +87,7 @@ impl Proxy {
                     .for_each(|to| to.hang_up(close.clone()));
                 self.forget_debts(seat);
             }
-            Answer::Opened | Answer::Moved | Answer::Cut => {}
+            Answer::Opened | Answer::Moved(_) | Answer::Cut => {}
         }
     }
 
