@@ -1,6 +1,9 @@
 //! Hands screened updates to the library, so that one that waits cannot harm the others.
 
-use std::collections::{HashMap, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    iter,
+};
 
 use loro::{ContainerID, ExportMode, IdSpan, LoroDoc, LoroError};
 use syncmux_bus::Refusal;
@@ -61,11 +64,10 @@ impl Loro {
     }
 
     fn hand_over(&mut self, updates: &[&Update]) -> Result<(), ImportError> {
-        let import = || import_all(&self.doc, updates);
-        let imported = match &mut self.translation {
-            Some(translation) => translation.watch(&self.doc, import),
-            None => import(),
-        };
+        let imported = runs(updates).try_for_each(|run| match &mut self.translation {
+            Some(translation) => translation.watch(&self.doc, || import_run(&self.doc, run)),
+            None => import_run(&self.doc, run),
+        });
         match imported {
             Ok(()) => self.version = self.doc.oplog_vv(),
             Err(error) => self.try_without_waiting(updates, unsound(error))?,
@@ -170,30 +172,38 @@ fn found(snapshot: &Update) -> Result<Doc, Refusal> {
     Ok(doc)
 }
 
+fn import_all(doc: &LoroDoc, updates: &[&Update]) -> Result<(), LoroError> {
+    runs(updates).try_for_each(|run| import_run(doc, run))
+}
+
 /// Each call costs as much as the document's concurrency and its waiting updates, so make few.
 /// The library's `import_batch` is no help: its memory is quadratic in a run of keystrokes.
-fn import_all(doc: &LoroDoc, mut updates: &[&Update]) -> Result<(), LoroError> {
-    while !updates.is_empty() {
-        let run = updates.split_off(..joinable(updates)).expect("a run lies within the updates");
-        match run {
-            [update] => doc.import(&update.bytes)?,
-            _ => doc.import(&envelope::join(run.iter().map(|update| &*update.bytes)))?,
-        };
+fn runs<'a>(mut updates: &'a [&'a Update]) -> impl Iterator<Item = &'a [&'a Update]> {
+    iter::from_fn(move || updates.split_off(..joinable(updates)))
+}
+
+fn import_run(doc: &LoroDoc, run: &[&Update]) -> Result<(), LoroError> {
+    match run {
+        [update] => doc.import(&update.bytes),
+        _ => doc.import(&envelope::join(run.iter().map(|update| &*update.bytes))),
     }
-    Ok(())
+    .map(drop)
 }
 
 /// How many of the first can go as one update, at least one. Within an update the library does not
 /// check that operations of the same id agree.
 fn joinable(updates: &[&Update]) -> usize {
-    let mut ends = HashMap::new();
-    let follows = |update: &&&Update| {
-        let is_next = |span: &IdSpan| {
-            ends.insert(span.peer, span.counter.end).is_none_or(|end| end <= span.counter.start)
-        };
-        update.spans.iter().all(is_next) && !update.is_snapshot
+    if updates.len() < 2 {
+        return 1;
+    }
+    let mut taken = BTreeMap::new();
+    let mut is_free = |&IdSpan { peer, counter }: &IdSpan| {
+        let before = taken.range((peer, 0)..(peer, counter.end)).next_back().map(|(_, &end)| end);
+        taken.insert((peer, counter.start), counter.end);
+        before.is_none_or(|end| end <= counter.start)
     };
-    updates.iter().take_while(follows).count().max(1)
+    let joins = |update: &&&Update| !update.is_snapshot && update.spans.iter().all(&mut is_free);
+    updates.iter().take_while(joins).count().max(1)
 }
 
 fn unsound(error: LoroError) -> Refusal {
