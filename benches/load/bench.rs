@@ -1,7 +1,7 @@
 //! Runs each workload on each server, and keeps what was found.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     fs,
     num::NonZero,
     thread,
@@ -16,11 +16,17 @@ use crate::{
     script::Trace,
     server::{Entrant, Kind, Server},
     table::{Figures, Row, Table, rounded},
+    usage::stolen_time,
 };
+
+/// The share of a run that a hypervisor may take. On a crowded host all CPU figures double.
+const TOLERABLE_THEFT: f64 = 0.02;
 
 pub(crate) struct Bench<'a> {
     options: &'a Options,
     pub(crate) trace: Option<Trace>,
+    /// The time that is left for repeating disturbed runs.
+    spare: Cell<Duration>,
     tables: RefCell<Vec<Table>>,
     targets: RefCell<Vec<Target>>,
 }
@@ -68,7 +74,8 @@ impl<'a> Plan<'a> {
 
 impl<'a> Bench<'a> {
     pub(crate) fn new(options: &'a Options, trace: Option<Trace>) -> Self {
-        Self { options, trace, tables: RefCell::default(), targets: RefCell::default() }
+        let spare = Cell::new(Duration::from_secs(if options.quick { 0 } else { options.spare }));
+        Self { options, trace, spare, tables: RefCell::default(), targets: RefCell::default() }
     }
 
     /// `amount`, or a tenth of it in a quick run.
@@ -107,8 +114,11 @@ impl<'a> Bench<'a> {
             let is_due = |row: &Row| run == 1 || self.options.runs.is_some() || plan.repeats(row);
             for row in rows.iter_mut().filter(|row| row.failure.is_none() && is_due(row)) {
                 let start = Instant::now();
-                match self.run_once(&plan, row.entrant, &work).await {
-                    Ok(figures) => row.runs.push(figures),
+                match self.run_undisturbed(&plan, row.entrant, &work).await {
+                    Ok((figures, was_disturbed)) => {
+                        row.runs.push(figures);
+                        row.disturbed += usize::from(was_disturbed);
+                    }
                     Err(error) => row.failure = Some(error.to_string()),
                 }
                 let name = plan.title.split(':').next().unwrap_or_default();
@@ -168,6 +178,26 @@ impl<'a> Bench<'a> {
 
     fn runs(&self) -> usize {
         self.options.runs.map_or(if self.options.quick { 1 } else { 3 }, NonZero::get)
+    }
+
+    /// Also returns whether the run was disturbed after all. Its figures have no say in that.
+    async fn run_undisturbed(
+        &self,
+        plan: &Plan<'_>,
+        entrant: Entrant,
+        work: &impl AsyncFn(&mut Server) -> Result<Figures>,
+    ) -> Result<(Figures, bool)> {
+        loop {
+            let (start, stolen) = (Instant::now(), stolen_time()?);
+            let figures = self.run_once(plan, entrant, work).await?;
+            let theft = (stolen_time()? - stolen).div_duration_f64(start.elapsed());
+            let was_disturbed = theft > TOLERABLE_THEFT;
+            match self.spare.get().checked_sub(start.elapsed()) {
+                Some(left) if was_disturbed && !plan.is_single => self.spare.set(left),
+                _ => return Ok((figures, was_disturbed)),
+            }
+            eprintln!("{entrant}: again, since the hypervisor took {:.0}%", 100.0 * theft);
+        }
     }
 
     async fn run_once(

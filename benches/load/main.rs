@@ -40,6 +40,9 @@ struct Options {
     /// How many runs each median is taken from [default: 3, or 1 for a server that no target needs]
     #[arg(long, value_name = "N")]
     runs: Option<NonZero<usize>>,
+    /// The seconds to spend, in all, on repeating runs that a hypervisor has disturbed
+    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
+    spare: u64,
     /// The editing trace for `long`, as gzipped JSON
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,

@@ -19,6 +19,8 @@ pub(crate) struct Row {
     pub(crate) runs: Vec<Figures>,
     /// One failed run voids the others.
     pub(crate) failure: Option<String>,
+    /// How many of the runs a hypervisor has slowed down.
+    pub(crate) disturbed: usize,
 }
 
 pub(crate) fn figures<const N: usize>(named: [(&str, f64); N]) -> Figures {
@@ -86,9 +88,15 @@ impl Table {
 
         let mut text = format!("### {}\n", self.title);
         text.extend(lines.iter().map(|cells| format!("\n| {} |", cells.join(" | "))));
-        for Row { entrant, runs, failure } in &self.rows {
+        for Row { entrant, runs, failure, disturbed } in &self.rows {
             let run = runs.len() + 1;
             text.extend(failure.iter().map(|why| format!("\n\n{entrant} failed run {run}: {why}")));
+            if *disturbed > 0 {
+                text += &format!(
+                    "\n\n{entrant}: the hypervisor disturbed {disturbed} of {} runs.",
+                    runs.len()
+                );
+            }
         }
         text
     }
@@ -99,7 +107,7 @@ impl Table {
         };
         let row = |row: &Row| {
             let runs: Vec<_> = row.runs.iter().map(run).collect();
-            json!({ "server": row.entrant.to_string(), "runs": runs, "failure": row.failure })
+            json!({ "server": row.entrant.to_string(), "runs": runs, "failure": row.failure, "disturbed": row.disturbed })
         };
         json!({ "title": self.title, "rows": self.rows.iter().map(row).collect::<Vec<_>>() })
     }
@@ -117,7 +125,7 @@ impl Table {
 
 impl Row {
     pub(crate) fn new(entrant: Entrant) -> Self {
-        Self { entrant, runs: Vec::new(), failure: None }
+        Self { entrant, runs: Vec::new(), failure: None, disturbed: 0 }
     }
 
     fn sorted(&self, name: &str) -> Vec<f64> {

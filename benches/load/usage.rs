@@ -51,6 +51,13 @@ pub(crate) fn busy_time() -> Result<Duration> {
     Ok(Duration::from_nanos(field(&schedstat, 0)? + field(&schedstat, 1)?))
 }
 
+/// How long a hypervisor has kept the average core from work that it had.
+pub(crate) fn stolen_time() -> Result<Duration> {
+    let stat = fs::read_to_string("/proc/stat")?;
+    let cores = stat.lines().skip(1).take_while(|line| line.starts_with("cpu")).count().max(1);
+    Ok(TICK.mul_f64(field(&stat, 8)? as f64 / cores as f64))
+}
+
 /// A line of the process's status, such as `VmRSS`.
 pub(crate) fn memory_kib(pid: u32, name: &str) -> Result<f64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
