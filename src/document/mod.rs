@@ -78,7 +78,7 @@ pub(crate) trait Replica: Send {
     }
 
     /// The document as a resource, for the kind that can be one.
-    fn resource(&self) -> Option<&dyn ResourceView> {
+    fn resource(&mut self) -> Option<&dyn ResourceView> {
         None
     }
 }

@@ -14,6 +14,7 @@ mod screen;
 #[cfg(test)]
 mod tests;
 mod translate;
+mod typing;
 mod waiting;
 
 use bytes::Bytes;
@@ -27,6 +28,7 @@ use self::{
     nesting::Nesting,
     screen::Update,
     translate::Translation,
+    typing::Typing,
     waiting::{Waiting, sure_to_wait},
 };
 use super::{ImportError, Intake, Limits, Replica, ResourceView, translatable::Translatable};
@@ -36,8 +38,10 @@ const UNLIMITED: Limits =
 
 struct Loro {
     doc: Doc,
-    /// The version of `doc`, which the library would copy for each look.
+    /// The version of `doc` and `typing`, which the library would copy for each look.
     version: VersionVector,
+    /// Never in a room that translates, or while an update waits. `doc` lacks it until `catch_up`.
+    typing: Option<Typing>,
     waiting: Waiting,
     nesting: Nesting,
     limits: Limits,
@@ -51,6 +55,15 @@ pub(super) fn open(stored: &[Bytes], limits: Limits) -> Result<Box<dyn Replica>,
 
 impl Replica for Loro {
     fn import(&mut self, updates: &[Bytes]) -> Result<Vec<Option<Bytes>>, ImportError> {
+        if let Some(end) = self.typing.as_mut().and_then(|typing| typing.extend(updates)) {
+            self.version.extend_to_include_end_id(end);
+            if self.typing.as_ref().is_some_and(Typing::is_full) {
+                self.catch_up();
+            }
+            return Ok(updates.iter().cloned().map(Some).collect());
+        }
+        self.end_typing();
+
         let mut screened = Vec::with_capacity(updates.len());
         for bytes in updates {
             let may_found = self.version.is_empty() && screened.is_empty();
@@ -62,13 +75,17 @@ impl Replica for Loro {
         // To refuse now what is sure to be refused later saves a rebuild.
         let space = self.waiting.space(self.limits.waiting_size);
         space.check(&sure_to_wait(&self.version, &new))?;
+        let last = self.last_if_plain(&new);
         if let Err(error) = self.link(&new).and_then(|()| self.admit(&new)) {
             self.nesting.roll_back();
             return Err(error);
         }
         self.nesting.commit();
-        let unapplied = new.into_iter().filter(|update| !self.version.includes_vv(&update.ends));
+        let unapplied = new.iter().copied().filter(|it| !self.version.includes_vv(&it.ends));
         space.check(&unapplied.collect::<Vec<_>>()).map_err(ImportError::Tainted)?;
+        if self.waiting.updates().len() == 0 {
+            self.typing = last.and_then(|last| Typing::after(last, &self.doc));
+        }
         Ok(screened.into_iter().map(|update| Some(update?.bytes)).collect())
     }
 
@@ -90,6 +107,7 @@ impl Replica for Loro {
 
     fn since(&mut self, version: &[u8]) -> Result<Vec<Bytes>, Refusal> {
         let theirs = self.read_version(version)?;
+        self.catch_up();
         let mut updates = if theirs.includes_vv(&self.version) {
             Vec::new()
         } else if theirs.includes_vv(&self.doc.shallow_since_vv().to_vv()) {
@@ -107,11 +125,13 @@ impl Replica for Loro {
         Some(self)
     }
 
-    fn resource(&self) -> Option<&dyn ResourceView> {
+    fn resource(&mut self) -> Option<&dyn ResourceView> {
+        self.catch_up();
         Some(self)
     }
 
     fn snapshot(&mut self) -> Result<Vec<Bytes>, Refusal> {
+        self.catch_up();
         let mut stored = Vec::new();
         if !self.version.is_empty() {
             stored.push(export(&self.doc, ExportMode::Snapshot)?);
@@ -135,6 +155,7 @@ impl Loro {
         let mut replica = Self {
             doc: Doc::new(),
             version: VersionVector::new(),
+            typing: None,
             waiting: Waiting::default(),
             nesting: Nesting::default(),
             limits,
@@ -147,6 +168,28 @@ impl Loro {
 
         replica.replay(&snapshots, &log)?;
         Ok(replica)
+    }
+
+    /// The last of `new`, if typing may go on from it. The library must see all of it, for it does
+    /// not judge the operations whose ids it has had from another update.
+    fn last_if_plain<'a>(&self, new: &[&'a Update]) -> Option<&'a Update> {
+        let (last, earlier) = new.split_last()?;
+        let first = last.spans.first()?.norm_id_start();
+        let is_known = |version: &VersionVector| version.includes_id(first);
+        let is_new = !is_known(&self.version) && !earlier.iter().any(|it| is_known(&it.ends));
+        (is_new && self.translation.is_none() && self.waiting.updates().len() == 0).then_some(last)
+    }
+
+    /// Gives the library the keystrokes that it has yet to see.
+    fn catch_up(&mut self) {
+        if let Some(gathered) = self.typing.as_mut().and_then(Typing::take) {
+            self.doc.import(&gathered).expect("it only lengthens an insertion that was sound");
+        }
+    }
+
+    fn end_typing(&mut self) {
+        self.catch_up();
+        self.typing = None;
     }
 
     fn read_version(&self, version: &[u8]) -> Result<VersionVector, Refusal> {

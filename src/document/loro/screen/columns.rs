@@ -91,7 +91,9 @@ pub(super) fn columns<'a, const N: usize>(
 }
 
 /// The columns of a struct whose one field is a table.
-pub(super) fn lone_table<const N: usize>(bytes: &[u8]) -> Result<[&[u8]; N], Refusal> {
+pub(in crate::document::loro) fn lone_table<const N: usize>(
+    bytes: &[u8],
+) -> Result<[&[u8]; N], Refusal> {
     let mut reader = Reader::new(bytes);
     fields(&mut reader, 1)?;
     columns(&mut reader)

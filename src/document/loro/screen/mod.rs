@@ -11,6 +11,7 @@ use bytes::Bytes;
 use loro::{ContainerID, IdSpan, VersionVector};
 use syncmux_bus::{Cause, Refusal};
 
+pub(super) use self::{block::STRING, columns::lone_table};
 use super::{
     envelope::{self, Envelope},
     nesting::{Link, too_deep},

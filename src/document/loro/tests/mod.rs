@@ -1,6 +1,7 @@
 mod hostile;
 mod mutations;
 mod sync;
+mod typing;
 
 use loro::{LoroMap, LoroText, PeerID, TreeParentId, loro_value};
 
@@ -44,7 +45,8 @@ pub(super) fn import(replica: &mut Loro, update: &Bytes) -> Option<Bytes> {
 pub(super) fn refusal(replica: &mut Loro, update: &Bytes) -> Refusal {
     let before = replica.version.clone();
     let result = replica.import(std::slice::from_ref(update));
-    assert_eq!(replica.doc.oplog_vv(), before);
+    replica.catch_up();
+    assert_eq!((replica.doc.oplog_vv(), &replica.version), (before.clone(), &before));
     match result {
         Err(ImportError::Refused(refusal)) => refusal,
         other => panic!("not refused cleanly: {:?}", other.map(drop)),

@@ -39,6 +39,7 @@ pub(super) struct Translation {
 
 impl Translatable for Loro {
     fn start(&mut self, author: u64) {
+        self.end_typing();
         self.translation = Some(Box::new(Translation::new(&self.doc, author)));
     }
 
