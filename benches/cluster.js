@@ -3,6 +3,7 @@
 //     SYNCMUX_BIN=target/release/syncmux node benches/cluster.js
 
 import { randomUUID } from "node:crypto";
+import { setTimeout as pause } from "node:timers/promises";
 
 import { acquainted, clusterOn, startNats, startNodes } from "../tests/interop/support/cluster.js";
 import {
@@ -17,8 +18,17 @@ import {
 /** @import { Gateway } from "../tests/interop/support/gateway.js" */
 /** @import { Scope } from "../tests/interop/support/scope.js" */
 
+/**
+ * @typedef {object} Probe
+ * @property {LoroPeer | YjsPeer} writer
+ * @property {(done: () => void) => unknown} watch Calls back at the effect of the next edit.
+ * @property {Array<{ close(): Promise<unknown> }>} clients
+ */
+
 const WARM_UP_EDITS = 100;
 const TIMED_EDITS = 500;
+/** Lets the last edit's append finish, so that it does not compete with the next. */
+const PAUSE_MS = 5;
 const FAILOVERS = 3;
 /** Enough to tell the log's stream from the others, and to see a fault out. */
 const STEADY_EDITS = 20;
@@ -40,15 +50,27 @@ async function measureAll(scope) {
   const nodes = await startNodes(scope, clusterOn(nats, { failsOver: true }), 3, QUIET);
   const [host, second, third] = nodes;
 
-  console.log("| Time | Where | Samples | Median | p99 |\n|---|---|---|---|---|");
   const [relay, ack] = ["A Yjs edit's relay", "A Loro Ack"];
-  report(relay, "Embedded store", await relays(scope, single, single, single));
-  report(relay, "Both clients at the host", await relays(scope, host, host, host));
-  report(relay, "From the host to another node", await relays(scope, host, host, second));
-  report(relay, "Between two other nodes", await relays(scope, host, second, third));
-  report(ack, "Embedded store", await acks(scope, single, single));
-  report(ack, "At the host", await acks(scope, host, host));
-  report(ack, "At another node", await acks(scope, host, second));
+  /** @type {Array<[string, string, Probe]>} */
+  const probes = [
+    [relay, "Embedded store", await relays(scope, single, single, single)],
+    [relay, "Both clients at the host", await relays(scope, host, host, host)],
+    [relay, "From the host to another node", await relays(scope, host, host, second)],
+    [relay, "Between two other nodes", await relays(scope, host, second, third)],
+    [ack, "Embedded store", await acks(scope, single, single)],
+    [ack, "At the host", await acks(scope, host, host)],
+    [ack, "At another node", await acks(scope, host, second)],
+  ];
+  // In turns, so that a warmer process or a busier machine favours none of them.
+  const times = probes.map(() => /** @type {number[]} */ ([]));
+  for (let round = 0; round < WARM_UP_EDITS + TIMED_EDITS; round++) {
+    for (const [index, [, , probe]] of probes.entries()) times[index].push(await timeEdit(probe));
+  }
+  console.log("| Time | Where | Samples | Median | p99 |\n|---|---|---|---|---|");
+  for (const [index, [what, where, { clients }]] of probes.entries()) {
+    report(what, where, times[index].slice(WARM_UP_EDITS));
+    await Promise.all(clients.map((client) => client.close()));
+  }
 
   /** @type {Record<string, (writer: LoroPeer) => Promise<number>>} */
   const faults = {
@@ -82,6 +104,7 @@ async function measureAll(scope) {
  * @param {Gateway} host
  * @param {Gateway} from
  * @param {Gateway} to
+ * @returns {Promise<Probe>}
  */
 async function relays(scope, host, from, to) {
   // It keeps the room at its node, and is sent no edits.
@@ -90,9 +113,8 @@ async function relays(scope, host, from, to) {
   /** @type {(node: Gateway) => Promise<YjsPeer>} */
   const open = (node) => YjsPeer.open(scope, node.url, room);
   const [writer, reader] = [await open(from), await open(to)];
-  const times = await timeEdits(writer, (done) => reader.doc.once("update", done));
-  await Promise.all([writer.close(), reader.close(), resident.close()]);
-  return times;
+  const clients = [writer, reader, resident];
+  return { writer, watch: (done) => reader.doc.once("update", done), clients };
 }
 
 /**
@@ -100,6 +122,7 @@ async function relays(scope, host, from, to) {
  * @param {Scope} scope
  * @param {Gateway} host
  * @param {Gateway} node
+ * @returns {Promise<Probe>}
  */
 async function acks(scope, host, node) {
   const resident = await LoroPeer.create(scope, host.url);
@@ -111,26 +134,17 @@ async function acks(scope, host, node) {
     if (message.status !== 0) throw new Error(`an Ack has the status ${message.status}`);
     acknowledged();
   });
-  const times = await timeEdits(writer, (done) => (acknowledged = done));
-  await Promise.all([writer.close(), resident.close()]);
-  return times;
+  return { writer, watch: (done) => (acknowledged = done), clients: [writer, resident] };
 }
 
-/**
- * Makes one edit after another, each when the last has had its effect.
- * @param {LoroPeer | YjsPeer} writer
- * @param {(done: () => void) => unknown} watch
- */
-async function timeEdits(writer, watch) {
-  const times = [];
-  while (times.length < WARM_UP_EDITS + TIMED_EDITS) {
-    /** @type {Promise<number>} */
-    const end = new Promise((resolve) => watch(() => resolve(performance.now())));
-    const start = performance.now();
-    writer.append("x");
-    times.push((await within(end, "an edit's effect")) - start);
-  }
-  return times.slice(WARM_UP_EDITS);
+/** @param {Probe} probe */
+async function timeEdit({ writer, watch }) {
+  await pause(PAUSE_MS);
+  /** @type {Promise<number>} */
+  const end = new Promise((resolve) => watch(() => resolve(performance.now())));
+  const start = performance.now();
+  writer.append("x");
+  return (await within(end, "an edit's effect")) - start;
 }
 
 /**
