@@ -10,6 +10,7 @@ use super::{
     ids::{Client, IdSet, Span},
     outline::{Outline, Place},
     queue::{self, ENTRY_SIZE, Queue},
+    runs,
     update::{Update, Version},
 };
 use crate::document::{ImportError, Limits};
@@ -89,7 +90,8 @@ impl<'a> Batch<'_, 'a> {
     }
 
     /// Returns what yrs must now apply.
-    pub(super) fn finish(self) -> Update<'a> {
+    pub(super) fn finish(mut self) -> Update<'a> {
+        runs::join(&mut self.ready, &self.gate.outline);
         self.ready
     }
 

@@ -12,6 +12,7 @@ mod gate;
 mod ids;
 mod outline;
 mod queue;
+mod runs;
 mod seal;
 mod translate;
 mod update;

@@ -44,7 +44,7 @@ impl<'a, 'doc> Writer<'a, 'doc> {
             match read::descend(self.txn, root, &edits[0].path) {
                 Some(Out::YText(text)) => self.texts.edit(self.txn, &text, ops)?,
                 Some(Out::YMap(map)) => ops.try_for_each(|op| self.edit_map(&map, op))?,
-                Some(Out::YArray(list)) => ops.try_for_each(|op| self.edit_list(&list, op))?,
+                Some(Out::YArray(list)) => self.edit_list(&list, ops)?,
                 _ => return Err(Misfit),
             }
         }
@@ -60,29 +60,45 @@ impl<'a, 'doc> Writer<'a, 'doc> {
         Ok(())
     }
 
-    fn edit_list(&mut self, list: &ArrayRef, op: &Op) -> Result<(), Misfit> {
-        let (range, items) = match op {
-            Op::Insert(index, items) => (*index..*index, items.as_slice()),
-            Op::Delete(range) => (range.clone(), [].as_slice()),
-            Op::Set(Step::Index(index), item) => {
-                (*index..index.saturating_add(1), std::slice::from_ref(item))
+    /// Insertions that carry on from each other are made as one, for the reason that `runs` gives.
+    fn edit_list<'e>(
+        &mut self,
+        list: &ArrayRef,
+        ops: impl Iterator<Item = &'e Op>,
+    ) -> Result<(), Misfit> {
+        let mut ops = ops.peekable();
+        while let Some(op) = ops.next() {
+            let (range, mut items) = match op {
+                Op::Insert(index, items) => (*index..*index, Vec::from_iter(items)),
+                Op::Delete(range) => (range.clone(), Vec::new()),
+                Op::Set(Step::Index(index), item) => (*index..index.saturating_add(1), vec![item]),
+                _ => return Err(Misfit),
+            };
+            let Range { start, end } = within(&range, list.len(self.txn))?;
+            while let Some(Op::Insert(index, more)) = ops.peek()
+                && *index == range.start + items.len()
+            {
+                items.extend(more);
+                ops.next();
             }
-            _ => return Err(Misfit),
-        };
-        let Range { start, end } = within(&range, list.len(self.txn))?;
-        if start < end {
-            list.remove_range(self.txn, start, end - start);
+            if start < end {
+                list.remove_range(self.txn, start, end - start);
+            }
+            self.insert(list, start, &items);
         }
-        self.insert(list, start, items);
         Ok(())
     }
 
     /// The last goes in first, so that yrs need not walk past the others each time.
-    fn insert(&mut self, list: &ArrayRef, index: u32, items: &[Value]) {
+    fn insert(&mut self, list: &ArrayRef, index: u32, items: &[&Value]) {
         for items in items.chunk_by(|a, b| !a.is_container() && !b.is_container()).rev() {
             match items {
                 [item] => self.put(Slot::Index(list, index), item),
-                _ => list.insert_range::<_, Any>(self.txn, index, items.iter().map(plain::write)),
+                _ => list.insert_range::<_, Any>(
+                    self.txn,
+                    index,
+                    items.iter().copied().map(plain::write),
+                ),
             }
         }
     }
@@ -95,7 +111,7 @@ impl<'a, 'doc> Writer<'a, 'doc> {
             }
             Value::List(items) => {
                 let list = slot.fill(self.txn, ArrayPrelim::default());
-                self.insert(&list, 0, items);
+                self.insert(&list, 0, &Vec::from_iter(items));
             }
             Value::Map(entries) => {
                 let map = slot.fill(self.txn, MapPrelim::default());

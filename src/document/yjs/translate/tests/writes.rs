@@ -57,6 +57,14 @@ fn values_are_written_as_javascript_writes_them() {
 }
 
 #[test]
+fn items_that_are_pushed_one_by_one_are_written_as_one_block() {
+    let push = |index| edit("a", Kind::List, Op::Insert(index, vec![Value::Int(index as i64)]));
+    let update = Followed::open(&[]).apply(&Vec::from_iter((0..100).map(push))).unwrap();
+    let blocks = crate::document::yjs::decode::update(&update).unwrap().blocks;
+    assert_eq!(Vec::from_iter(blocks.iter().map(|block| block.len)), [100]);
+}
+
+#[test]
 fn new_characters_have_their_own_marks_and_inherit_none() {
     let mut gateway = Followed::open(&[]);
     gateway.apply(&in_text([Op::Splice(0..0, styled(&["ABC"]))]));
