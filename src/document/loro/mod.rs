@@ -75,7 +75,7 @@ impl Replica for Loro {
         // To refuse now what is sure to be refused later saves a rebuild.
         let space = self.waiting.space(self.limits.waiting_size);
         space.check(&sure_to_wait(&self.version, &new))?;
-        let last = self.last_if_plain(&new);
+        let sole = self.sole_news(&new);
         if let Err(error) = self.link(&new).and_then(|()| self.admit(&new)) {
             self.nesting.roll_back();
             return Err(error);
@@ -83,9 +83,8 @@ impl Replica for Loro {
         self.nesting.commit();
         let unapplied = new.iter().copied().filter(|it| !self.version.includes_vv(&it.ends));
         space.check(&unapplied.collect::<Vec<_>>()).map_err(ImportError::Tainted)?;
-        if self.waiting.updates().len() == 0 {
-            self.typing = last.and_then(|last| Typing::after(last, &self.doc));
-        }
+        let applied = sole.filter(|update| self.version.includes_vv(&update.ends));
+        self.typing = applied.and_then(|update| Typing::after(update, &self.doc));
         Ok(screened.into_iter().map(|update| Some(update?.bytes)).collect())
     }
 
@@ -170,14 +169,13 @@ impl Loro {
         Ok(replica)
     }
 
-    /// The last of `new`, if typing may go on from it. The library must see all of it, for it does
-    /// not judge the operations whose ids it has had from another update.
-    fn last_if_plain<'a>(&self, new: &[&'a Update]) -> Option<&'a Update> {
-        let (last, earlier) = new.split_last()?;
-        let first = last.spans.first()?.norm_id_start();
-        let is_known = |version: &VersionVector| version.includes_id(first);
-        let is_new = !is_known(&self.version) && !earlier.iter().any(|it| is_known(&it.ends));
-        (is_new && self.translation.is_none() && self.waiting.updates().len() == 0).then_some(last)
+    /// The one update in `new`, if typing may go on from it. The library judges a position strictly
+    /// only in an update that comes by itself, and under ids that it has not had from another.
+    fn sole_news<'a>(&self, new: &[&'a Update]) -> Option<&'a Update> {
+        let [update] = new else { return None };
+        let is_new = !self.version.includes_id(update.spans.first()?.norm_id_start());
+        let is_at_rest = self.translation.is_none() && self.waiting.updates().len() == 0;
+        (is_new && is_at_rest).then_some(update)
     }
 
     /// Gives the library the keystrokes that it has yet to see.

@@ -64,6 +64,12 @@ impl Typing {
         if header.rest() != FOLLOWS_OWN_LAST || doc.oplog_frontiers().as_single() != Some(head) {
             return None;
         }
+        // The library passes over an insertion into a text that it cannot reach, and bends one to
+        // fit a shallow history. It would refuse the next.
+        let text = doc.get_container(container.clone())?.into_text().ok()?;
+        if doc.is_shallow() || (text.len_unicode() as u64) < keystroke.length() {
+            return None;
+        }
         let (setting, end) = (keystroke.setting.into(), keystroke.end());
         Some(Self { peer: span.peer, setting, start: end, end, text: String::new() })
     }

@@ -113,6 +113,30 @@ fn a_second_keystroke_under_a_known_id_starts_no_run() {
 }
 
 #[test]
+fn typing_into_a_text_that_a_shallow_history_has_lost_is_refused() {
+    let [(author, _), (forger, lost)] = [true, false].map(|deletes| {
+        let doc = client(1);
+        let map = doc.get_map("map");
+        let text = map.insert_container("text", LoroText::new()).unwrap();
+        if deletes { map.delete("text") } else { map.insert("other", 0) }.unwrap();
+        edit(&doc, |_| map.insert("key", 1).unwrap());
+        (doc, text)
+    });
+    let mut replica = empty();
+    import(&mut replica, &shallow_snapshot(&author));
+    let [first, second] = ["a", "b"].map(|key| edit(&forger, |_| lost.push_str(key).unwrap()));
+    import(&mut replica, &first);
+    assert!(replica.import(&[second]).is_err());
+}
+
+#[test]
+fn a_keystroke_that_came_with_others_starts_no_run() {
+    let (mut replica, author) = (empty(), client(1));
+    replica.import(&["a", "b"].map(|key| append(&author, key))).unwrap();
+    assert!(replica.typing.is_none());
+}
+
+#[test]
 fn each_flipped_bit_of_a_keystroke_gets_the_verdict_of_the_library() {
     let (_, author) = typed();
     let [key, next] = ["cd", "e"].map(|key| append(&author, key));
