@@ -5,7 +5,7 @@ import { test } from "node:test";
 
 import { followDocuments } from "../../examples/silt/follow.js";
 import { automergeOptions, guardedGateway, tokenFor } from "./support/access.js";
-import { startEdge } from "./support/edges.js";
+import { agentKeyFile, startEdge } from "./support/edges.js";
 import {
   AutomergePeer,
   CLIENTS,
@@ -108,6 +108,34 @@ test("automerge: a link that may only read keeps its backlog, and goes on readin
   far.splice(0, 1, "H");
   await converged([near], "Hello there");
   assert.equal(far.text(), "Hello");
+});
+
+test("atomic: a one-way link sends, and takes nothing", async (t) => {
+  const origin = await startGateway(t);
+  const link = { protocol: "atomic", key_file: await agentKeyFile(t), direction: "one-way" };
+  const edge = await startEdge(t, origin, "ws", [link]);
+  await seed(origin, "notes", "loro", "far");
+  const far = await LoroPeer.open(t, origin.url, "notes");
+
+  const near = await LoroPeer.open(t, edge.url, "notes");
+  near.append("near");
+  await until(() => ["farnear", "nearfar"].includes(far.text()), "the edge's edit to arrive");
+  await becomes(() => backlogOf(edge), 0);
+  await stored(edge, "notes", "near");
+});
+
+test("silt: a one-way link sends members and events, and takes none", async (t) => {
+  const origin = await startGateway(t);
+  const edge = await startEdge(t, origin, "ws", [{ protocol: "silt", direction: "one-way" }]);
+  const far = await SiltPeer.open(t, origin.url, "game", { id: "far" });
+  const near = await SiltPeer.open(t, edge.url, "game", { id: "near", state: { x: 1 } });
+  await until(() => far.peers.has("near"), "the edge's member to be relayed");
+  far.emit("down");
+  for (const event of ["up", "again"]) {
+    near.emit(event);
+    await heardUntil(far, event);
+  }
+  assert.deepEqual([near.events, [...near.peers.keys()]], [[], []]);
 });
 
 /** A member says "hi" and leaves an edge before its own connection upstream has been answered. */
