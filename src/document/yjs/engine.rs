@@ -1,6 +1,9 @@
 //! The yrs document, which orders blocks, settles conflicts and drops deleted content.
 
-use std::time::{Duration, Instant};
+use std::{
+    cell::RefCell,
+    time::{Duration, Instant},
+};
 
 use syncmux_bus::{Cause, Refusal};
 use yrs::{
@@ -11,7 +14,9 @@ use yrs::{
 use super::{
     decode,
     ids::{Client, IdSet, Span},
+    outline::Outline,
     seal,
+    typing::Typing,
     update::{Dialect, Update, Version},
 };
 
@@ -20,7 +25,9 @@ use super::{
 const STEP: usize = 256;
 
 pub(super) struct Engine {
+    /// It lacks what was gathered until [`Self::catch_up`].
     pub(super) doc: Doc,
+    typing: RefCell<Option<Typing>>,
     /// How many blocks and deletions it has been given.
     pub(super) pieces: usize,
 }
@@ -35,7 +42,20 @@ impl Engine {
             cleanup_formatting: false,
             ..Options::default()
         };
-        Self { doc: Doc::with_options(options), pieces: 0 }
+        Self { doc: Doc::with_options(options), typing: RefCell::new(None), pieces: 0 }
+    }
+
+    /// Takes what has passed the gate without applying it yet, if it is typing that carries on.
+    pub(super) fn gather(&mut self, ready: &Update, outline: &Outline) -> bool {
+        self.typing.get_mut().as_mut().is_some_and(|typing| typing.extend(ready, outline))
+    }
+
+    /// Gives yrs the keystrokes that it has yet to see.
+    pub(super) fn catch_up(&self) {
+        if let Some(block) = self.typing.borrow_mut().as_mut().and_then(Typing::take) {
+            let update = Update { blocks: vec![block], ..Update::default() }.encode(Dialect::Yrs);
+            integrate(&mut self.doc.transact_mut(), &update).expect("it only lengthens a block");
+        }
     }
 
     /// Applies what has passed the gate, in one transaction. It adds to `deleted` all that this
@@ -46,7 +66,11 @@ impl Engine {
         deleted: &mut IdSet,
         time_limit: Duration,
     ) -> Result<(), Refusal> {
-        let start = Instant::now();
+        if ready.is_empty() {
+            return Ok(());
+        }
+        self.catch_up();
+        let (start, typing) = (Instant::now(), ready.blocks.last().and_then(Typing::after));
         let mut transaction = self.doc.transact_mut();
         let (mut blocks, mut spans) = (ready.blocks.into_iter(), ready.deletions.spans());
         self.pieces += blocks.len() + spans.len();
@@ -65,6 +89,7 @@ impl Engine {
             let client = client.get();
             deleted.extend(ranges.iter().map(|it| Span { client, start: it.start, end: it.end }));
         }
+        *self.typing.get_mut() = typing.filter(|_| transaction.delete_set().is_empty());
         Ok(())
     }
 
@@ -74,6 +99,7 @@ impl Engine {
         version: &Version,
         read: impl FnOnce(Update) -> T,
     ) -> Result<T, Refusal> {
+        self.catch_up();
         let version = version.iter().map(|(&client, &clock)| (ClientID::new(client), clock));
         let sealed = self.doc.transact().encode_diff_v1(&version.collect());
         let mut update = decode::update(&sealed)?;

@@ -94,11 +94,13 @@ impl YjsReplica {
 
     /// The root text `t`.
     pub(super) fn text(&self) -> String {
+        self.engine.catch_up();
         let text = self.engine.doc.get_or_insert_text("t");
         text.get_string(&self.engine.doc.transact())
     }
 
     pub(super) fn content(&self) -> Value {
+        self.engine.catch_up();
         content(&self.engine.doc)
     }
 }

@@ -15,6 +15,7 @@ mod queue;
 mod runs;
 mod seal;
 mod translate;
+mod typing;
 mod update;
 mod v2;
 mod value;
@@ -122,6 +123,7 @@ impl Replica for YjsReplica {
         let Self { gate, engine, time_limit, .. } = self;
         let applied = match &mut self.translation {
             Some(translation) => translation.import(ready, gate, engine, *time_limit),
+            None if engine.gather(&ready, &gate.outline) => Ok(()),
             None => engine.apply(ready, &mut gate.deleted, *time_limit),
         };
         applied.map(|()| news).map_err(ImportError::Tainted)

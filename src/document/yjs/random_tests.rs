@@ -7,7 +7,7 @@ use proptest::{
     test_runner::{RngAlgorithm, TestRng},
 };
 use yrs::{
-    Array, ArrayPrelim, Map, MapPrelim, Out, Text, TextPrelim, TransactionMut, WriteTxn,
+    Array, ArrayPrelim, Map, MapPrelim, Out, Text, TextPrelim, Transact, TransactionMut, WriteTxn,
     XmlElementPrelim, XmlFragment, XmlTextPrelim,
 };
 
@@ -77,6 +77,11 @@ fn history(rng: &mut impl Rng) -> Vec<Bytes> {
                 txn.get_or_insert_xml_fragment("x").insert(txn, 0, element);
             }
         }));
+        if rng.random_bool(0.2) {
+            let text = author.0.get_or_insert_text("t");
+            let at = rng.random_range(0..=text.len(&author.0.transact()));
+            updates.extend((at..at + 4).map(|at| author.insert(at, "k")));
+        }
         if rng.random_bool(0.05) {
             updates.push(author.everything());
         }
@@ -92,7 +97,9 @@ fn updates_in_any_order_give_the_authors_document() {
         let expected = Author::new(9);
         updates.iter().for_each(|update| expected.apply(update));
         updates.extend_from_within(..10);
-        updates.sort_by_cached_key(|_| rng.next_u32());
+        // The rest stays in order, so that runs of typing are gathered.
+        let shuffled = rng.random_range(0..=updates.len());
+        updates[..shuffled].sort_by_cached_key(|_| rng.next_u32());
 
         let (mut live, mut log) = (replica(&[]), Vec::new());
         for batch in updates.chunks(rng.random_range(1..5)) {

@@ -66,6 +66,7 @@ impl Translation {
 
 impl Translatable for YjsReplica {
     fn start(&mut self, author: u64) {
+        self.engine.catch_up();
         let (sender, notes) = channel();
         self.translation = Some(Box::new(Translation {
             author: Author::new(author),

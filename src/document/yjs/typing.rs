@@ -1,0 +1,116 @@
+//! Keystrokes that go on where the last one ended, gathered into one block.
+//!
+//! The gate has judged them, and yrs would only add them to the block that it has just placed. It
+//! gets them in one piece when the document is next needed.
+
+use std::mem;
+
+use super::{
+    block::{Block, Kind, Link},
+    ids::Id,
+    outline::Outline,
+    update::Update,
+};
+
+/// This much text takes yrs no longer than a few keystrokes do.
+pub(super) const GATHERED_BYTES: usize = 4 << 10;
+
+pub(super) struct Typing {
+    /// The ids and the text that yrs has yet to get.
+    start: Id,
+    len: u32,
+    text: Vec<u8>,
+    right: Option<Id>,
+}
+
+impl Typing {
+    /// `last` must be the last block that yrs has got, and nothing has been deleted with it.
+    pub(super) fn after(last: &Block) -> Option<Self> {
+        let (start, (_, right)) = (Id::new(last.id.client, last.end()), last.neighbours());
+        (last.kind == Kind::Text).then(|| Self { start, len: 0, text: Vec::new(), right })
+    }
+
+    /// Takes `ready` if it is one keystroke that carries on, and there is space.
+    pub(super) fn extend(&mut self, ready: &Update, outline: &Outline) -> bool {
+        let [next] = &ready.blocks[..] else { return false };
+        let carries_on = ready.deletions.spans().len() == 0
+            && (next.kind, next.id, next.neighbours().1) == (Kind::Text, self.end(), self.right)
+            && next.follows_on()
+            && self.text.len() + next.body.len() <= GATHERED_BYTES
+            && outline.place(next.id).is_some_and(|place| !place.keyed);
+        if carries_on {
+            self.len += next.len;
+            self.text.extend_from_slice(&next.body);
+        }
+        carries_on
+    }
+
+    /// What has been gathered. The run goes on from its end.
+    pub(super) fn take(&mut self) -> Option<Block<'static>> {
+        let id = self.start;
+        self.start = self.end();
+        let (len, body) = (mem::take(&mut self.len), mem::take(&mut self.text).into());
+        let left = Some(Id::new(id.client, id.clock - 1));
+        let link = Link::Beside { left, right: self.right, keyed: false };
+        (len > 0).then_some(Block { id, len, link, kind: Kind::Text, body })
+    }
+
+    fn end(&self) -> Id {
+        Id::new(self.start.client, self.start.clock + self.len)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use yrs::{GetString, Transact};
+
+    use super::{
+        super::{YjsReplica, fixtures::*},
+        GATHERED_BYTES,
+    };
+    use crate::document::{Replica, translatable::Translatable};
+
+    /// The text as yrs has it so far.
+    fn placed(replica: &YjsReplica) -> String {
+        let doc = &replica.engine.doc;
+        doc.get_or_insert_text("t").get_string(&doc.transact())
+    }
+
+    /// A replica in the middle of a run, and its author.
+    fn typed() -> (YjsReplica, Author) {
+        let author = Author::new(1);
+        let mut replica = replica(&[author.insert(0, "[]")]);
+        for (index, key) in (1..).zip(["a", "é", "😀"]) {
+            let update = author.insert(index, key);
+            assert_eq!(replica.take(&update), Some(update));
+        }
+        assert_eq!(placed(&replica), "[a]");
+        (replica, author)
+    }
+
+    #[test]
+    fn whatever_reads_or_changes_the_document_finds_what_was_gathered() {
+        let (mut typing, author) = typed();
+        assert_eq!(replica(&typing.snapshot().unwrap()).text(), "[aé😀]");
+        typing.take(&author.insert(5, "!"));
+        assert_eq!(replica(&typing.since(&[]).unwrap()).text(), "[aé😀!]");
+
+        let (mut typing, author) = typed();
+        typing.take(&author.remove(2, 1));
+        assert_eq!(placed(&typing), "[a😀]");
+
+        let (mut typing, author) = typed();
+        typing.start(77);
+        typing.take(&author.insert(5, "!"));
+        assert_eq!(placed(&typing), "[aé😀!]");
+    }
+
+    #[test]
+    fn only_so_much_is_gathered() {
+        let (mut replica, author) = typed();
+        for count in 1..GATHERED_BYTES / 20 {
+            replica.take(&author.insert(100 * count as u32 - 95, &"x".repeat(100)));
+            assert!(placed(&replica).len() + GATHERED_BYTES >= 100 * count);
+        }
+    }
+}
