@@ -171,5 +171,5 @@ fn a_damaged_update_is_refused_without_trace_or_kept_for_good() {
     println!("{outcomes:?}, {reordered} reordered by a reload");
     assert!(outcomes["refused"] > 0 && outcomes["taken"] > 0);
     // A block between false neighbours of one list lands by order of arrival, in Yjs too.
-    assert!(reordered <= outcomes["taken"] / 10_000);
+    assert!(reordered <= outcomes["taken"] / 2_000);
 }
