@@ -10,7 +10,7 @@ use std::{
 use syncmux_bus::{Close, Context, Event, Response, Session};
 use tokio::time::{Sleep, sleep_until};
 
-use super::{Outbox, Seats, bell::Bell};
+use super::{Outbox, Seats, bell::Bell, outbox::size_of_event};
 use crate::presence::Now;
 use crate::transport::{Ended, Link};
 use crate::{convoy, gateway::stopping};
@@ -30,6 +30,9 @@ const IDLE_CAPACITY: usize = 16;
 const QUICK_FRAME_BYTES: usize = 512 << 10;
 const QUICK_LISTING: usize = 256;
 
+/// So does copying this much, as a session does to join fragments or to frame a document.
+const QUICK_COPY_BYTES: usize = 4 << 20;
+
 pub(super) struct Driver<'a, L> {
     link: &'a mut L,
     session: Box<dyn Session>,
@@ -38,6 +41,8 @@ pub(super) struct Driver<'a, L> {
     outbox: Arc<Outbox>,
     /// Frames that reading has queued since the link was last drained.
     answers: usize,
+    /// What the session has read since its last command, and may be holding as fragments.
+    gathered_bytes: usize,
     /// The rooms have been asked for their last receipts.
     is_flushed: bool,
 }
@@ -49,7 +54,7 @@ impl<'a, L: Link> Driver<'a, L> {
         cx: &'a mut Context,
         outbox: Arc<Outbox>,
     ) -> Self {
-        Self { link, session, cx, seats, outbox, answers: 0, is_flushed: false }
+        Self { link, session, cx, seats, outbox, answers: 0, gathered_bytes: 0, is_flushed: false }
     }
 
     /// Returns the close that the peer is owed, if it is still there to hear one.
@@ -123,8 +128,11 @@ impl<'a, L: Link> Driver<'a, L> {
             }
             let Poll::Ready(frame) = self.link.poll_recv(task)? else { return Ok(false) };
             let queued = self.cx.frames.len();
-            let is_long = frame.payload().len() > QUICK_FRAME_BYTES;
+            let size = frame.payload().len();
+            let is_long = size > QUICK_FRAME_BYTES || self.gathered_bytes > QUICK_COPY_BYTES;
             work(is_long, || self.session.handle_frame(frame, self.cx));
+            let has_asked = !self.cx.commands.is_empty();
+            self.gathered_bytes = if has_asked { 0 } else { self.gathered_bytes + size };
             self.answers += self.cx.frames.len() - queued;
             self.forward()?;
         }
@@ -154,7 +162,8 @@ impl<'a, L: Link> Driver<'a, L> {
         let mut has_asked = false;
         for event in self.outbox.take() {
             self.seats.observe(&event);
-            let is_long = matches!(&event, Event::Response(_, Ok(Response::Listing(listing)))
+            let is_long = size_of_event(&event) > QUICK_COPY_BYTES
+                || matches!(&event, Event::Response(_, Ok(Response::Listing(listing)))
                 if listing.resources.len() > QUICK_LISTING);
             work(is_long, || self.session.handle_event(event, self.cx));
             has_asked |= !self.cx.commands.is_empty();

@@ -230,7 +230,7 @@ pub(crate) fn size_of_notice(notice: &Notice) -> usize {
     EVENT_BYTES + payload
 }
 
-fn size_of_event(event: &Event) -> usize {
+pub(super) fn size_of_event(event: &Event) -> usize {
     let payload = match event {
         Event::Notice(_, notice) => return size_of_notice(notice),
         Event::Change(_, _, change) => change.updates.iter().map(Bytes::len).sum(),
