@@ -17,7 +17,7 @@ use super::{Catalog, Index};
 use crate::{
     auth::Reach,
     connection::Delivery,
-    store::{Put, Store, StoreError, Table},
+    store::{Put, Store, StoreError, Table, read_name},
 };
 
 /// A client uploads a file again straight after each change to its resource.
@@ -209,7 +209,7 @@ impl Catalog {
 
 fn read_holding(key: &[u8]) -> Option<(BlobId, RoomName)> {
     let (blob, name) = key.split_first_chunk()?;
-    Some((BlobId(*blob), RoomName::new(str::from_utf8(name).ok()?).ok()?))
+    Some((BlobId(*blob), read_name(name)?))
 }
 
 fn may_read(

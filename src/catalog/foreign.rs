@@ -12,6 +12,7 @@ use crate::{
     connection::{Delivery, Outbox, run_errand},
     gateway::Gateway,
     room::{Errand, Look},
+    store::read_name,
 };
 
 /// Of the record that a change follows.
@@ -32,7 +33,7 @@ impl Catalog {
         value: Option<Bytes>,
         note: Option<Bytes>,
     ) -> Option<(Vec<RoomName>, Option<Unfetched>)> {
-        let name = RoomName::new(str::from_utf8(key).ok()?).ok()?;
+        let name = read_name(key)?;
         let record = Record::decode(&value?)
             .inspect_err(|_| tracing::error!(?name, "a resource's record is unreadable"))
             .ok()?;

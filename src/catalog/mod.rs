@@ -23,7 +23,7 @@ use std::sync::{
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use syncmux_bus::{Change, RoomName, Schema};
 
-use crate::store::{Store, StoreError, Table};
+use crate::store::{Store, StoreError, Table, read_name};
 use blobs::Blobs;
 pub(crate) use clerk::{Clerk, purge, serve};
 use followers::Followers;
@@ -52,7 +52,7 @@ impl Catalog {
     ) -> Result<Self, StoreError> {
         let mut index = Index::default();
         for (key, value) in store.scan(Table::Resources).await? {
-            let name = str::from_utf8(&key).ok().and_then(|name| RoomName::new(name).ok());
+            let name = read_name(&key);
             let found = name.zip(Record::decode(&value).ok());
             let (name, record) =
                 found.ok_or(StoreError::Damaged("a resource's record is unreadable"))?;

@@ -95,10 +95,7 @@ impl Restore {
 
         let config = self.place.config()?;
         let mut backup = Reader::new(BufReader::new(input)).context(&cannot_read)?;
-        let place = match &config.cluster {
-            Some(cluster) => format!("the cluster {:?}", cluster.name),
-            None => format!("{:?}", config.data),
-        };
+        let place = config.data_place();
         let cannot_write = format!("cannot restore into {place}");
         if let Some(cluster) = &config.cluster {
             // Its threads keep the connection alive while this one waits for the file.

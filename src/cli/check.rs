@@ -32,10 +32,7 @@ impl Check {
             None => "the settings are valid, without a config file".to_owned(),
         };
         let security = if config.tls.cert.is_some() { "with TLS" } else { "without TLS" };
-        let place = match &config.cluster {
-            Some(cluster) => format!("the cluster {:?}", cluster.name),
-            None => format!("{:?}", config.data),
-        };
+        let place = config.data_place();
         print(format!("{verdict}: {} {security}, data in {place}\n", config.listen))?;
         Ok(())
     }

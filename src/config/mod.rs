@@ -78,6 +78,14 @@ impl Config {
     pub(crate) fn bridge(&self, room: &RoomName) -> Option<&Bridge> {
         self.bridges.iter().find(|bridge| bridge.rooms.matches(room.as_str()))
     }
+
+    /// Where the data is kept, in words for the operator.
+    pub(crate) fn data_place(&self) -> String {
+        match &self.cluster {
+            Some(cluster) => format!("the cluster {:?}", cluster.name),
+            None => format!("{:?}", self.data),
+        }
+    }
 }
 
 impl Default for Config {

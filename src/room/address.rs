@@ -149,7 +149,7 @@ impl Address {
         self.outbox.closed().is_none()
     }
 
-    pub(super) fn reject(&self, receipt: Option<ReceiptId>, refusal: Refusal) {
+    pub(crate) fn reject(&self, receipt: Option<ReceiptId>, refusal: Refusal) {
         self.reply(Notice::Rejected(receipt, refusal));
     }
 

@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// An errand has an outbox of its own, so one id serves them all.
-pub(super) const RECEIPT: ReceiptId = ReceiptId(0);
+pub(crate) const RECEIPT: ReceiptId = ReceiptId(0);
 
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Look {

@@ -44,7 +44,7 @@ use crate::{
 pub(crate) use address::{Address, Introduction};
 use document_lane::{Content, Write};
 use documents::Documents;
-pub(crate) use errands::{Errand, Look};
+pub(crate) use errands::{Errand, Look, RECEIPT};
 use event_lane::{EventLane, Unheard};
 pub(crate) use life::{Ending, run};
 pub(crate) use mailbox::{Letter, Mailbox, Order, Request};
@@ -255,7 +255,7 @@ impl Room {
         self.members.check_identity(&member)?;
         let superseded = self.presence.join(&member, &self.members, &self.router.config.limits)?;
         if let Some(older) = superseded.and_then(|id| self.members.remove(id)) {
-            older.evict(&Refusal::new(Cause::Superseded, "a newer connection has taken this id"));
+            older.evict(&id_taken());
         }
         Ok((member, version, superseded))
     }
@@ -290,4 +290,8 @@ impl Room {
             }
         }
     }
+}
+
+fn id_taken() -> Refusal {
+    Refusal::new(Cause::Superseded, "a newer connection has taken this id")
 }

@@ -9,7 +9,7 @@ use syncmux_bus::{
 };
 use tokio::time::Instant;
 
-use super::{Address, Room, members::Member, work};
+use super::{Address, Room, id_taken, members::Member, work};
 use crate::{connection::Delivery, document::MemberId};
 
 /// How long a room stays on a node after its last member there has left. A page that reloads comes
@@ -77,8 +77,7 @@ impl Room {
         for (from, resumption) in resumed {
             match self.reseat(&from, &resumption).await {
                 Ok((member, superseded)) => {
-                    let why =
-                        Refusal::new(Cause::Superseded, "a newer connection has taken this id");
+                    let why = id_taken();
                     let twins = seated
                         .extract_if(.., |(it, _): &mut (Member, _)| Some(it.id()) == superseded);
                     twins.for_each(|(older, _)| older.evict(&why));
@@ -141,7 +140,7 @@ impl Room {
             && self.members.iter().any(is_namesake)
             && from.relay().is_none()
         {
-            return Err(Refusal::new(Cause::Superseded, "a newer connection has taken this id"));
+            return Err(id_taken());
         }
         let (mut member, version, superseded) = self.admit(from, resumption.join.clone()).await?;
         member.reconciles = resumption.reconciles;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use dashmap::DashSet;
 use syncmux_bus::RoomName;
 
-use crate::store::{Put, Store, StoreError, Table};
+use crate::store::{Put, Store, StoreError, Table, read_name};
 
 /// These start keys on users' disks. Add to them; never change one.
 const DEBTOR: u8 = b'd';
@@ -25,8 +25,7 @@ impl Ledger {
 
     /// The rooms that may hold edits which a route has yet to pass on.
     pub(super) fn debtors(&self) -> Vec<RoomName> {
-        let name =
-            |key: &[u8]| RoomName::new(str::from_utf8(key.strip_prefix(&[DEBTOR])?).ok()?).ok();
+        let name = |key: &[u8]| read_name(key.strip_prefix(&[DEBTOR])?);
         self.keys.iter().filter_map(|key| name(&key)).collect()
     }
 

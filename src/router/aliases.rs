@@ -8,7 +8,7 @@ use syncmux_bus::RoomName;
 
 use crate::{
     front_ends,
-    store::{Put, Store, StoreError, Table},
+    store::{Put, Store, StoreError, Table, read_name},
 };
 
 /// By protocol and alias.
@@ -76,10 +76,6 @@ impl Aliases {
 fn read_key(key: &[u8]) -> Option<(&'static str, RoomName)> {
     let (protocol, alias) = str::from_utf8(key).ok()?.split_once(' ')?;
     Some((front_ends::all().find(|end| end.name() == protocol)?.name(), RoomName::new(alias).ok()?))
-}
-
-fn read_name(bytes: &[u8]) -> Option<RoomName> {
-    RoomName::new(str::from_utf8(bytes).ok()?).ok()
 }
 
 fn aliases_of(room: &RoomName) -> impl Iterator<Item = (&'static str, RoomName)> {

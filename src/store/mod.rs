@@ -156,3 +156,8 @@ impl From<StoreError> for Refusal {
         Self::new(cause, error)
     }
 }
+
+/// The room that a stored key or value names.
+pub(crate) fn read_name(bytes: &[u8]) -> Option<RoomName> {
+    RoomName::new(str::from_utf8(bytes).ok()?).ok()
+}

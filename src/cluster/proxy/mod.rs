@@ -12,7 +12,7 @@ use syncmux_bus::{Action, Cause, Notice, ReceiptId, Refusal};
 use super::item::{Answer, Item, SeatId, VisitId};
 use crate::{
     connection::Delivery,
-    room::{Letter, Request},
+    room::{Letter, RECEIPT, Request},
 };
 use seat::Seated;
 
@@ -116,7 +116,7 @@ impl Proxy {
                 Request::Join(_) | Request::Resume(_) => {}
                 Request::Errand(..) if letter.request.takes_seat() => {}
                 Request::Errand(..) | Request::Routed(_) if has_failed && number <= sent => {
-                    letter.from.reply(Notice::Rejected(Some(ReceiptId(0)), why.clone()));
+                    letter.from.reject(Some(RECEIPT), why.clone());
                 }
                 _ => again.push(letter),
             }
@@ -134,13 +134,10 @@ impl Proxy {
         seats.into_values().for_each(|seat| seat.turn_out(why));
         for Letter { from, request, .. } in pending.into_values().map(|pending| pending.letter) {
             match request {
-                Request::Errand(..) | Request::Routed(_) => {
-                    from.reply(Notice::Rejected(Some(ReceiptId(0)), why.clone()))
+                Request::Errand(..) | Request::Routed(_) => from.reject(Some(RECEIPT), why.clone()),
+                request => {
+                    request.receipt().into_iter().for_each(|id| from.reject(Some(id), why.clone()))
                 }
-                request => request
-                    .receipt()
-                    .into_iter()
-                    .for_each(|id| from.reply(Notice::Rejected(Some(id), why.clone()))),
             }
         }
     }

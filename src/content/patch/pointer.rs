@@ -48,15 +48,16 @@ impl Pointer {
     pub(super) fn missing(&self) -> Refusal {
         Refusal::new(Cause::Conflict, format_args!("the document has no place {self}"))
     }
+
+    fn escaped(&self) -> String {
+        let escape = |token: &String| format!("/{}", token.replace('~', "~0").replace('/', "~1"));
+        self.0.iter().map(escape).collect()
+    }
 }
 
 impl From<Pointer> for String {
     fn from(pointer: Pointer) -> Self {
-        pointer
-            .0
-            .iter()
-            .map(|token| format!("/{}", token.replace('~', "~0").replace('/', "~1")))
-            .collect()
+        pointer.escaped()
     }
 }
 
@@ -75,8 +76,7 @@ impl TryFrom<String> for Pointer {
 
 impl fmt::Display for Pointer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let escape = |token: &String| format!("/{}", token.replace('~', "~0").replace('/', "~1"));
-        write!(f, "{:?}", self.0.iter().map(escape).collect::<String>())
+        write!(f, "{:?}", self.escaped())
     }
 }
 

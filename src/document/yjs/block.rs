@@ -26,6 +26,14 @@ pub(super) struct Block<'a> {
     pub(super) body: Cow<'a, [u8]>,
 }
 
+/// How a block ends, which is all that matters to the one after it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Tail {
+    pub(super) next: Id,
+    pub(super) kind: Kind,
+    pub(super) right: Option<Id>,
+}
+
 /// How a block names its place.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Link<'a> {
@@ -89,6 +97,19 @@ impl<'a> Block<'a> {
     pub(super) fn follows_on(&self) -> bool {
         let (left, _) = self.neighbours();
         left.is_some_and(|left| left.client == self.id.client && left.clock + 1 == self.id.clock)
+    }
+
+    pub(super) fn tail(&self) -> Tail {
+        Tail {
+            next: Id::new(self.id.client, self.end()),
+            kind: self.kind,
+            right: self.neighbours().1,
+        }
+    }
+
+    /// Whether it and the block that ends in `tail` could be the two parts of one.
+    pub(super) fn carries_on(&self, tail: Tail) -> bool {
+        self.follows_on() && tail == Tail { next: self.id, ..self.tail() }
     }
 
     /// The ids that it names.

@@ -6,7 +6,7 @@
 use std::{collections::HashMap, mem};
 
 use super::{
-    block::{Block, Kind},
+    block::{Block, Kind, Tail},
     ids::{Client, Id},
     outline::Outline,
     update::Update,
@@ -23,7 +23,7 @@ pub(super) fn join(ready: &mut Update, outline: &Outline) {
         let last = last_of.get(&block.id.client).map(|&index| &mut ready.blocks[index]);
         // To cut a block again, yrs copies all of it.
         let is_whole = || cuts.binary_search(&block.id).is_err();
-        match last.filter(|last| carries_on(last, &block, outline) && is_whole()) {
+        match last.filter(|last| may_join(last.tail(), &block, outline) && is_whole()) {
             Some(last) => {
                 last.len += block.len;
                 last.body.to_mut().extend_from_slice(&block.body);
@@ -36,12 +36,10 @@ pub(super) fn join(ready: &mut Update, outline: &Outline) {
     }
 }
 
-/// Under a key, a block that follows another replaces it.
-fn carries_on(last: &Block, next: &Block, outline: &Outline) -> bool {
+/// Whether `next` may be added to the block that ends in `tail`. Under a key, it would replace it.
+pub(super) fn may_join(tail: Tail, next: &Block, outline: &Outline) -> bool {
     matches!(next.kind, Kind::Text | Kind::Values | Kind::Json)
-        && next.follows_on()
-        && (last.kind, last.end(), last.neighbours().1)
-            == (next.kind, next.id.clock, next.neighbours().1)
+        && next.carries_on(tail)
         && outline.place(next.id).is_some_and(|place| !place.keyed)
 }
 

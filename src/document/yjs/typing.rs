@@ -6,9 +6,10 @@
 use std::mem;
 
 use super::{
-    block::{Block, Kind, Link},
+    block::{Block, Kind, Link, Tail},
     ids::Id,
     outline::Outline,
+    runs::may_join,
     update::Update,
 };
 
@@ -16,30 +17,30 @@ use super::{
 pub(super) const GATHERED_BYTES: usize = 4 << 10;
 
 pub(super) struct Typing {
-    /// The ids and the text that yrs has yet to get.
-    start: Id,
-    len: u32,
+    /// What yrs has yet to get: its first clock, its text, and how it ends.
+    start: u32,
     text: Vec<u8>,
-    right: Option<Id>,
+    tail: Tail,
 }
 
 impl Typing {
     /// `last` must be the last block that yrs has got, and nothing has been deleted with it.
     pub(super) fn after(last: &Block) -> Option<Self> {
-        let (start, (_, right)) = (Id::new(last.id.client, last.end()), last.neighbours());
-        (last.kind == Kind::Text).then(|| Self { start, len: 0, text: Vec::new(), right })
+        (last.kind == Kind::Text).then(|| Self {
+            start: last.end(),
+            text: Vec::new(),
+            tail: last.tail(),
+        })
     }
 
     /// Takes `ready` if it is one keystroke that carries on, and there is space.
     pub(super) fn extend(&mut self, ready: &Update, outline: &Outline) -> bool {
         let [next] = &ready.blocks[..] else { return false };
         let carries_on = ready.deletions.spans().len() == 0
-            && (next.kind, next.id, next.neighbours().1) == (Kind::Text, self.end(), self.right)
-            && next.follows_on()
             && self.text.len() + next.body.len() <= GATHERED_BYTES
-            && outline.place(next.id).is_some_and(|place| !place.keyed);
+            && may_join(self.tail, next, outline);
         if carries_on {
-            self.len += next.len;
+            self.tail = next.tail();
             self.text.extend_from_slice(&next.body);
         }
         carries_on
@@ -47,16 +48,12 @@ impl Typing {
 
     /// What has been gathered. The run goes on from its end.
     pub(super) fn take(&mut self) -> Option<Block<'static>> {
-        let id = self.start;
-        self.start = self.end();
-        let (len, body) = (mem::take(&mut self.len), mem::take(&mut self.text).into());
+        let Tail { next, kind, right } = self.tail;
+        let id = Id::new(next.client, mem::replace(&mut self.start, next.clock));
+        let (len, body) = (next.clock - id.clock, mem::take(&mut self.text).into());
         let left = Some(Id::new(id.client, id.clock - 1));
-        let link = Link::Beside { left, right: self.right, keyed: false };
-        (len > 0).then_some(Block { id, len, link, kind: Kind::Text, body })
-    }
-
-    fn end(&self) -> Id {
-        Id::new(self.start.client, self.start.clock + self.len)
+        let link = Link::Beside { left, right, keyed: false };
+        (len > 0).then_some(Block { id, len, link, kind, body })
     }
 }
 

@@ -68,15 +68,14 @@ impl Update<'_> {
         self.blocks.sort_by_key(|block| block.id);
         let (mut hasher, mut previous) = (blake3::Hasher::new(), None);
         for block in self.blocks.drain(..).filter(|block| block.kind != Kind::Deleted) {
-            let (_, right) = block.neighbours();
-            if !(block.follows_on() && previous == Some((block.id, block.kind, right))) {
+            if !previous.is_some_and(|tail| block.carries_on(tail)) {
                 let mut header = Vec::new();
                 put_id(&mut header, block.id);
                 put_header(&mut header, &block);
                 hasher.update(&header);
             }
             hasher.update(&block.body);
-            previous = Some((Id::new(block.id.client, block.end()), block.kind, right));
+            previous = Some(block.tail());
         }
         hasher.update(&self.encode(Dialect::Yjs)).finalize()
     }

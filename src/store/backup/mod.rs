@@ -11,7 +11,7 @@ use syncmux_bus::{
     wire::{self, Writer as _},
 };
 
-use super::{Entry, Table, record};
+use super::{Entry, Table, read_name, record};
 
 pub(crate) const MAGIC: &[u8; 15] = b"syncmux backup\n";
 const VERSION: u8 = 1;
@@ -212,7 +212,7 @@ fn check(hasher: &blake3::Hasher) -> [u8; CHECK_BYTES] {
 }
 
 fn decode(tag: u8, key: Vec<u8>, value: Vec<u8>) -> Option<Item> {
-    let name = || RoomName::new(str::from_utf8(&key).ok()?).ok();
+    let name = || read_name(&key);
     match tag {
         ROOM => {
             let mut reader = wire::Reader::new(&value);

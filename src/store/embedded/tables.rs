@@ -10,7 +10,7 @@ use syncmux_bus::{
     wire::{Reader, WireError},
 };
 
-use crate::store::{Entry, Put, StoreError, Table, record};
+use crate::store::{Entry, Put, StoreError, Table, read_name, record};
 
 /// A snapshot is written in pieces of this size, so that other rooms' commits get in between.
 const CHUNK_BYTES: usize = 512 << 10;
@@ -262,7 +262,7 @@ impl RoomKey {
     }
 
     pub(super) fn name_in(key: &[u8]) -> Option<RoomName> {
-        RoomName::new(str::from_utf8(key.split(|&byte| byte == 0xff).next()?).ok()?).ok()
+        read_name(key.split(|&byte| byte == 0xff).next()?)
     }
 }
 

@@ -17,7 +17,7 @@ use super::{
     layout::{self, Subject},
     message::Row,
 };
-use crate::store::{Put, Resource, StoreError, Table};
+use crate::store::{Put, Resource, StoreError, Table, read_name};
 
 /// A row that is replaced while it is being read has moved to the end, so the end is read again.
 /// Only a key that is rewritten during each of this many passes is left for the next reading.
@@ -85,7 +85,7 @@ impl JetStream {
     }
 
     pub(super) async fn put_one(&self, Put { table, key, value }: Put) -> Result<(), StoreError> {
-        let room = str::from_utf8(&key).ok().and_then(|name| RoomName::new(name).ok());
+        let room = read_name(&key);
         let version = match (table, room) {
             (Table::Blobs, _) => return self.put_blob(&key, value).await,
             // So that no record which is in the log by now is filed over it.
